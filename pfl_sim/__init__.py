@@ -1,0 +1,60 @@
+"""Importance sampling with particle flow, and TDOA localization of an unknown number of sources.
+
+The names below are the whole public API, and docs/python.md describes them. Every submodule is internal.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from pfl_sim.errors import InputError, InputWarning
+from pfl_sim.version import __version__
+
+if TYPE_CHECKING:
+    from pfl_sim.flow.diffusion import FlowState, OptimizedDiffusion, gromov_diffusion, no_diffusion
+    from pfl_sim.flow.importance import WeightedSamples, importance_sample
+    from pfl_sim.flow.migration import Gaussian, Measurement, migrate
+    from pfl_sim.flow.schedule import Schedule
+    from pfl_sim.model.metric import ospa
+    from pfl_sim.recordings.located import Located
+    from pfl_sim.recordings.locating import locate
+
+__all__ = [
+    "FlowState",
+    "Gaussian",
+    "InputError",
+    "InputWarning",
+    "Located",
+    "Measurement",
+    "OptimizedDiffusion",
+    "Schedule",
+    "WeightedSamples",
+    "__version__",
+    "gromov_diffusion",
+    "importance_sample",
+    "locate",
+    "migrate",
+    "no_diffusion",
+    "ospa",
+]
+
+# Loaded on first use, so that `pflsim --help` does not wait for SciPy and Numba.
+_MODULES = {
+    "flow.diffusion": ("FlowState", "OptimizedDiffusion", "gromov_diffusion", "no_diffusion"),
+    "flow.importance": ("WeightedSamples", "importance_sample"),
+    "flow.migration": ("Gaussian", "Measurement", "migrate"),
+    "flow.schedule": ("Schedule",),
+    "model.metric": ("ospa",),
+    "recordings.located": ("Located",),
+    "recordings.locating": ("locate",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(import_module(f"pfl_sim.{module}"), name)
+    raise AttributeError(f"module 'pfl_sim' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

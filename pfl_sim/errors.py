@@ -1,0 +1,37 @@
+"""The ways in which pflsim tells its user that something is wrong."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Bad input. The message names the cause and the place; the command line exits with 2."""
+
+
+class RunError(RuntimeError):
+    """Good input that could not be worked through, as when workers keep dying. The exit code is 1."""
+
+
+class InputWarning(UserWarning):
+    """Input that was used, but that its owner should look at."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=3)
+
+
+def quoted(value: object) -> str:
+    """A user's value, short and free of control characters, for use in a message."""
+    text = repr(value)
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """The end of a message about an unknown `word`: the near one, or else what there is."""
+    names = {name.lower(): name for name in known}
+    near = difflib.get_close_matches(word.lower()[:100], names, n=1)
+    if near:
+        return f"did you mean {names[near[0]]!r}?"
+    listed = list(names.values())
+    return "choose from " + ", ".join(listed[:20]) + (", ..." if len(listed) > 20 else "")

@@ -1,0 +1,1 @@
+"""Particle flow: the readable matrix form, and under `compiled` its special case for one TDOA."""

@@ -1,0 +1,167 @@
+"""`flow.importance.importance_sample` for many pairs, with no sample ever stored.
+
+A sample is x = m + Lε, with (m, LLᵀ) the proposal and ε standard normal. One fused loop weights a block
+of ε and keeps eleven running sums: Σw, Σw², Σwε and Σwεεᵀ. The same block serves every pair, which
+leaves each pair's estimate unbiased.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pfl_sim.flow.compiled.algebra import (
+    blend,
+    cholesky,
+    congruence,
+    covariance_at,
+    determinant,
+    inverse,
+    lower_times,
+    plus,
+    plus_outer,
+    store_kernel,
+    vector_at,
+)
+from pfl_sim.flow.compiled.intrinsics import exp2, larger
+from pfl_sim.flow.compiled.jit import compiled, hot_loop, inlined
+from pfl_sim.model.geometry import Floats, Indices
+
+# A row of `sums` holds the moments of x - m laid out like a kernel, then these. Weights are in units of 2^SHIFT.
+SHIFT, MASS, SQUARES, COLUMNS = 9, 10, 11, 12
+
+_ROOT_HALF_LOG2E = math.sqrt(0.5 / math.log(2))  # 2^-(this · t)² = exp(-t²/2)
+_NO_SAMPLE = -1e30
+_WINDOW = 30.0  # the heaviest weight is kept within 2^±this, so that its square fits float32
+_DIVERGED_AT = 10.0  # in half-diagonals of the region
+_PRIOR_SAMPLES = 4.0  # the flow's covariance counts as this many samples, which keeps a kernel definite
+
+
+@hot_loop
+def _weigh_block(normals: NDArray[Any], terms: NDArray[Any], shift: float, out: Floats) -> float:
+    """Fill `out` with the sums over ε of weights divided by 2^shift; return the largest log₂ weight."""
+    real = normals.dtype.type
+    lxx, lyx, lzx, lyy, lzy, lzz = terms[0], terms[1], terms[2], terms[3], terms[4], terms[5]
+    bxx, byx, bzx, byy, bzy, bzz = terms[6], terms[7], terms[8], terms[9], terms[10], terms[11]
+    cx, cy, cz, mx, my, mz = terms[12], terms[13], terms[14], terms[15], terms[16], terms[17]
+    ax, ay, az, bx, by, bz = terms[18], terms[19], terms[20], terms[21], terms[22], terms[23]
+    hx, hy, hz, measured = terms[24], terms[25], terms[26], terms[27]
+    offset, zero, nothing, edge = real(shift), real(0), real(_NO_SAMPLE), real(2 * _WINDOW)
+    peak = nothing
+    sw = sww = sx = sy = sz = sxx = sxy = sxz = syy = syz = szz = zero
+    for i in range(normals.shape[1]):
+        e, f, g = normals[0, i], normals[1, i], normals[2, i]
+        x, y, z = mx + lxx * e, my + lyx * e + lyy * f, mz + lzx * e + lzy * f + lzz * g
+        to_a = math.sqrt((x - ax) * (x - ax) + (y - ay) * (y - ay) + (z - az) * (z - az))
+        to_b = math.sqrt((x - bx) * (x - bx) + (y - by) * (y - by) + (z - bz) * (z - bz))
+        residual = to_a - to_b - measured
+        p, q, r = cx + bxx * e, cy + byx * e + byy * f, cz + bzx * e + bzy * f + bzz * g
+        log_weight = normals[3, i] - p * p - q * q - r * r - residual * residual
+        log_weight = log_weight if (abs(x) <= hx) & (abs(y) <= hy) & (abs(z) <= hz) else nothing
+        peak = larger(peak, log_weight)
+        log_weight -= offset
+        w = exp2(log_weight) if abs(log_weight) < edge else zero
+        we, wf, wg = w * e, w * f, w * g
+        sw, sww, sx, sy, sz = sw + w, sww + w * w, sx + we, sy + wf, sz + wg
+        sxx, sxy, sxz = sxx + we * e, sxy + we * f, sxz + we * g
+        syy, syz, szz = syy + wf * f, syz + wf * g, szz + wg * g
+    out[0, 0], out[0, 1], out[0, 2], out[0, MASS], out[0, SQUARES] = sx, sy, sz, sw, sww
+    out[0, 3], out[0, 4], out[0, 5], out[0, 6], out[0, 7], out[0, 8] = sxx, sxy, sxz, syy, syz, szz
+    return np.float64(peak)
+
+
+@inlined
+def has_diverged(proposals: Floats, pair: int, half: Floats) -> bool:
+    """Whether a proposal is not finite, has a negative variance, or lies or spreads far past the region."""
+    x, y, z = vector_at(proposals, pair)
+    C = covariance_at(proposals, pair)
+    extent = x * x + y * y + z * z + C[0] + abs(C[1]) + abs(C[2]) + C[3] + abs(C[4]) + C[5]
+    bounded = extent <= _DIVERGED_AT**2 * (half[0] * half[0] + half[1] * half[1] + half[2] * half[2])
+    return not (bounded and C[0] >= 0.0 and C[3] >= 0.0 and C[5] >= 0.0)
+
+
+@compiled
+def accumulate(
+    sums: Floats,
+    normals: NDArray[Any],
+    kernels: Floats,
+    kernel_of: Indices,
+    proposals: Floats,
+    ranges: Floats,
+    sensor: Floats,
+    sigma: float,
+    half: Floats,
+) -> int:
+    """Add one block from `draw_normals` to every pair's sums; return how many flows had diverged."""
+    terms, block = np.empty(28, normals.dtype), np.empty((1, COLUMNS))
+    unit = _ROOT_HALF_LOG2E / sigma  # lengths in this unit make a squared residual a log₂ likelihood
+    for axis in range(3):
+        terms[18 + axis], terms[21 + axis] = unit * sensor[0, axis], unit * sensor[1, axis]
+        terms[24 + axis] = unit * half[axis]
+    diverged = 0
+    for pair in range(len(proposals)):
+        if has_diverged(proposals, pair, half):
+            diverged += 1
+            continue
+        mean, L = vector_at(proposals, pair), cholesky(covariance_at(proposals, pair))
+        prior_factor = cholesky(covariance_at(kernels, kernel_of[pair]))
+        # The prior's exponent is -½|c + Bε|², with B = WL.
+        W = inverse(prior_factor)
+        c = lower_times(W, plus(mean, -1.0, vector_at(kernels, kernel_of[pair])))
+        first, second = lower_times(W, (L[0], L[1], L[2])), lower_times(W, (0.0, L[3], L[4]))
+        B = (first[0], first[1], first[2], second[1], second[2], W[5] * L[5])
+        for i in range(6):
+            terms[i], terms[6 + i] = unit * L[i], _ROOT_HALF_LOG2E * B[i]
+        for i in range(3):
+            terms[12 + i], terms[15 + i] = _ROOT_HALF_LOG2E * c[i], unit * mean[i]
+        terms[27] = unit * ranges[pair]
+
+        # The scale of the weights is guessed, and the rare wrong guess costs a second pass.
+        shift: float = np.float64(-(terms[12] * terms[12] + terms[13] * terms[13] + terms[14] * terms[14]))
+        peak = _weigh_block(normals, terms, shift, block)
+        if not peak > -1000.0:  # less than float64 holds
+            continue
+        if abs(peak - shift) > _WINDOW:
+            shift = peak
+            _weigh_block(normals, terms, shift, block)
+
+        shift += math.log2(determinant(L) / (determinant(prior_factor) * sigma * math.sqrt(2 * math.pi)))
+        store_kernel(block, 0, lower_times(L, vector_at(block, 0)), congruence(L, covariance_at(block, 0)))
+        old, new = 0.0, 1.0
+        if sums[pair, MASS] > 0.0:
+            common = max(shift, sums[pair, SHIFT])
+            old, new, shift = 2.0 ** (sums[pair, SHIFT] - common), 2.0 ** (shift - common), common
+        for i in range(9):
+            sums[pair, i] = old * sums[pair, i] + new * block[0, i]
+        sums[pair, MASS] = old * sums[pair, MASS] + new * block[0, MASS]
+        sums[pair, SQUARES] = old * old * sums[pair, SQUARES] + new * new * block[0, SQUARES]
+        sums[pair, SHIFT] = shift
+    return diverged
+
+
+@compiled
+def summarize(sums: Floats, proposals: Floats, samples: int) -> tuple[Floats, Floats]:
+    """Each pair's evidence and ESS. The proposals become the new kernels, in place."""
+    evidence, ess = np.empty(len(sums)), np.empty(len(sums))
+    for pair in range(len(sums)):
+        mass = sums[pair, MASS]
+        evidence[pair] = ess[pair] = 0.0
+        if mass > 0.0:
+            evidence[pair] = mass / samples * math.exp(math.log(2) * sums[pair, SHIFT])
+            ess[pair] = mass * mass / sums[pair, SQUARES]
+            trust = ess[pair] / (ess[pair] + _PRIOR_SAMPLES)
+            first = vector_at(sums, pair)
+            C = blend(trust / mass, covariance_at(sums, pair), 1.0 - trust, covariance_at(proposals, pair))
+            mean = plus(vector_at(proposals, pair), 1.0 / mass, first)
+            store_kernel(proposals, pair, mean, plus_outer(C, -trust / (mass * mass), first, first))
+    return evidence, ess
+
+
+def draw_normals(rng: np.random.Generator, samples: int, half: Floats, real: type) -> NDArray[Any]:
+    """(4, samples): ε, zero on fixed axes, and below it the proposal's term of the log₂ weight."""
+    normals: NDArray[Any] = rng.standard_normal((4, samples), dtype=real)  # type: ignore[call-overload]
+    normals[:3][half == 0] = 0
+    np.einsum("in,in->n", normals[:3], normals[:3], out=normals[3])
+    normals[3] *= _ROOT_HALF_LOG2E**2
+    return normals

@@ -1,0 +1,1 @@
+"""The physical model: geometry, time differences of arrival, simulation and scoring."""

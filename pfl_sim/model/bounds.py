@@ -1,0 +1,55 @@
+"""How well a scene could be solved by someone who is told which measurement came from which source."""
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from pfl_sim.model.geometry import Floats, Setup
+from pfl_sim.model.simulator import Scene
+from pfl_sim.model.tdoa import range_difference_gradients, range_differences
+
+
+def known_association_estimates(setup: Setup, scene: Scene) -> Floats:
+    """Each source's maximum-likelihood position in the region, searched for from the true one.
+
+    A source with fewer detections than free coordinates is left out, and so counts as missed.
+    """
+    centre = setup.region.centre
+    estimates = [
+        _fit(setup.centred, source - centre, setup.centred.sensors[seen], delays[seen] * setup.speed) + centre
+        for source, seen, delays in zip(scene.sources, scene.detected, scene.source_delays, strict=True)
+        if seen.sum() >= setup.region.dimension
+    ]
+    return np.reshape(estimates, (-1, 3))
+
+
+def _fit(setup: Setup, start: Floats, sensors: Floats, ranges: Floats) -> Floats:
+    region, sigma = setup.region, setup.range_std
+    start = np.clip(start, region.lower, region.upper)
+    axes = np.eye(3)[region.free]
+
+    # The unknown is the step from the start in noise units, which gives the tolerances a scale.
+    def point(step: Floats) -> Floats:
+        return start + sigma * step @ axes
+
+    solution = least_squares(
+        lambda step: (range_differences(point(step), sensors) - ranges) / sigma,
+        np.zeros(region.dimension),
+        lambda step: range_difference_gradients(point(step), sensors) @ axes.T,
+        bounds=(axes @ (region.lower - start) / sigma, axes @ (region.upper - start) / sigma),
+        method="dogbox",
+    )
+    return point(solution.x)
+
+
+def cramer_rao_rms(setup: Setup, scene: Scene) -> Floats:
+    """For each source, the least RMS error of an unbiased estimate from the sensors that detected it.
+
+    It is infinite where they do not fix the position.
+    """
+    gradients = range_difference_gradients(scene.sources, setup.sensors)[..., setup.region.free]
+    gradients = gradients * scene.detected[..., None] / setup.range_std
+    information = np.linalg.eigvalsh(gradients.transpose(0, 2, 1) @ gradients)
+    fixed = information[:, 0] > 1e-14 * information[:, -1]
+    rms = np.full(len(fixed), np.inf)
+    rms[fixed] = np.sqrt((1 / information[fixed]).sum(axis=1))
+    return rms

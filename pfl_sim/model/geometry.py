@@ -1,0 +1,96 @@
+"""What an estimator may know before it sees a measurement: the array, the region and the noise."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Indices = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+
+Delays = list[Floats]
+"""One frame of measurements: for each sensor, any number of TDOAs in seconds."""
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """The box in which sources lie. Equal bounds on an axis fix that coordinate."""
+
+    lower: Floats
+    upper: Floats
+
+    @cached_property
+    def centre(self) -> Floats:
+        return (self.lower + self.upper) / 2
+
+    @cached_property
+    def sides(self) -> Floats:
+        return self.upper - self.lower
+
+    @cached_property
+    def free(self) -> Mask:
+        return self.sides > 0
+
+    @cached_property
+    def dimension(self) -> int:
+        return int(self.free.sum())
+
+    @cached_property
+    def volume(self) -> float:
+        """Volume, area or length, over the free axes."""
+        return float(self.sides[self.free].prod())
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """An array listening to a region. A sensor is an ordered pair of receivers (a, b)."""
+
+    receivers: Floats  # (receivers, 3), m
+    pairs: Indices  # (sensors, 2), rows of `receivers`
+    region: Region
+    speed: float  # m/s
+    noise_std: float  # s
+    p_d: float
+    clutter_mean: float  # false measurements for each sensor and frame
+
+    @cached_property
+    def sensors(self) -> Floats:
+        """(sensors, 2, 3): the positions of a and b."""
+        return self.receivers[self.pairs]
+
+    @cached_property
+    def baselines(self) -> Floats:
+        return np.linalg.norm(self.sensors[:, 0] - self.sensors[:, 1], axis=1)
+
+    @property
+    def range_std(self) -> float:
+        """The noise in metres of range difference."""
+        return self.speed * self.noise_std
+
+    @cached_property
+    def reach(self) -> float:
+        """An upper bound on the distance from any receiver to any point of the region."""
+        corners = np.abs(self.sensors - self.region.centre) + self.region.sides / 2
+        return float(np.linalg.norm(corners, axis=-1).max())
+
+    @cached_property
+    def centred(self) -> "Setup":
+        """The same setup about the region's centre, where map coordinates cost no precision."""
+        half = self.region.sides / 2
+        return replace(self, receivers=self.receivers - self.region.centre, region=Region(-half, half))
+
+    @cached_property
+    def _best_plane(self) -> tuple[Floats, Floats]:
+        free = self.region.free
+        used = self.receivers[np.unique(self.pairs)]
+        offsets = (used - used.mean(axis=0))[:, free]
+        normal = np.zeros(3)
+        normal[free] = np.linalg.eigh(offsets.T @ offsets).eigenvectors[:, 0]
+        return used.mean(axis=0), normal
+
+    def mirror(self, points: Floats) -> Floats:
+        """Reflect points in the plane (in 2-D, the line) that fits the receivers best."""
+        anchor, normal = self._best_plane
+        return points - 2 * ((points - anchor) @ normal)[..., None] * normal
