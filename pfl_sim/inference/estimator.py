@@ -1,0 +1,60 @@
+"""The one entry to inference, for simulated and recorded frames alike. It has no room for the truth."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pfl_sim.flow.compiled.update import FlowUpdate
+from pfl_sim.inference.births import wide_births
+from pfl_sim.inference.estimate import Diagnostics, Estimate
+from pfl_sim.inference.methods import Method
+from pfl_sim.inference.mixture import MixtureBeliefs
+from pfl_sim.inference.particles import ParticleBeliefs
+from pfl_sim.inference.refinement.search import search
+from pfl_sim.inference.sensor_loop import DECLARE_ABOVE, Beliefs, sensor_loop
+from pfl_sim.model.geometry import Delays, Floats, Setup
+
+
+def estimate(setup: Setup, delays: Delays, method: Method, rng: np.random.Generator) -> Estimate:
+    """Decide how many sources one frame holds, and where they are."""
+    ranges = to_ranges(setup, delays)
+    found = (search if method.kind.refined else _single_pass)(setup.centred, ranges, method, rng)
+    centre = setup.region.centre
+    rivals = None if found.rivals is None else found.rivals + centre
+    return replace(found, positions=found.positions + centre, rivals=rivals)
+
+
+def generator(seed: int, *stream: int) -> np.random.Generator:
+    """One of a seed's independent streams. SFC64 is NumPy's fastest, and BS does little but draw."""
+    return np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=stream)))
+
+
+def to_ranges(setup: Setup, delays: Delays) -> list[Floats]:
+    return [np.sort(sensor_delays) * setup.speed for sensor_delays in delays]
+
+
+def start_beliefs(setup: Setup, method: Method, rng: np.random.Generator, diagnostics: Diagnostics) -> Beliefs:
+    """The beliefs of one of the paper's methods before the first sensor. `setup` is centred."""
+    if method.kind.diffusion is None:
+        return ParticleBeliefs(setup, method.samples, rng, diagnostics)
+    assert method.kernels is not None
+    prior = wide_births(setup.region, method.kernels, method.birth_width, rng)
+    flow = FlowUpdate(setup, method.schedule.build(), method.kind.diffusion(method), method.samples)
+    return MixtureBeliefs(prior, flow, method.kernels, rng, diagnostics)
+
+
+def _single_pass(setup: Setup, ranges: list[Floats], method: Method, rng: np.random.Generator) -> Estimate:
+    assert method.expected_sources is not None
+    diagnostics = Diagnostics()
+    beliefs = start_beliefs(setup, method, rng, diagnostics)
+    *_, (existence, _) = sensor_loop(setup, beliefs, enumerate(ranges), method.expected_sources, diagnostics)
+    declared = np.flatnonzero(existence > DECLARE_ABOVE)
+    positions, covariances = np.empty((len(declared), 3)), np.empty((len(declared), 3, 3))
+    for row, source in enumerate(declared.tolist()):
+        weights, means, spreads = beliefs.support(source + 1)
+        # einsum, since a threaded BLAS would make the last digits depend on the number of cores.
+        positions[row] = np.einsum("k,ki->i", weights, means)
+        offsets = means - positions[row]
+        covariances[row] = np.einsum("k,kij->ij", weights, spreads)
+        covariances[row] += np.einsum("k,ki,kj->ij", weights, offsets, offsets)
+    return Estimate(positions, covariances, existence[declared], diagnostics)
