@@ -1,0 +1,78 @@
+"""Options and steps that several commands share."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from pfl_sim import limits
+
+if TYPE_CHECKING:
+    from pfl_sim.experiment.config import Config
+    from pfl_sim.experiment.loading import Override
+
+Command = Callable[..., Any]
+RESULTS = Path("results")
+PATH = click.Path(path_type=Path, readable=False)
+
+jobs_option = click.option(
+    "--jobs", type=click.IntRange(1, limits.JOBS), help="Worker processes.  [default: all usable cores]"
+)
+
+
+def config_options(command: Command) -> Command:
+    for option in (
+        click.option(
+            "--set", "settings", multiple=True, metavar="KEY=VALUE", help="Override a config key; repeatable."
+        ),
+        click.option("--seed", metavar="N", help="Seed of the scenes and the estimators."),
+        click.option("--runs", metavar="N", help="Number of Monte Carlo runs."),
+    ):
+        command = option(command)
+    return command
+
+
+def run_options(command: Command) -> Command:
+    for option in (
+        click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler, not on this machine."),
+        click.option("--out", type=PATH, metavar="DIR", help="The results folder.  [default: results/<config name>]"),
+        jobs_option,
+        config_options,
+    ):
+        command = option(command)
+    return command
+
+
+def load(
+    name: str, runs: str | None, seed: str | None, settings: Sequence[str], *more: "Override"
+) -> tuple[str, "Config"]:
+    """A config's name without its folder and ending, and the config with the command line's overrides."""
+    from pfl_sim.experiment.loading import Override, find_config, load_config, parse_override
+
+    path = find_config(name)
+    overrides = [parse_override(setting) for setting in settings]
+    overrides += [
+        Override((key,), value, f"--{key}") for key, value in (("runs", runs), ("seed", seed)) if value is not None
+    ]
+    return path.stem, load_config(path, [*overrides, *more])
+
+
+def announce_compilation() -> None:
+    click.echo("Compiling the numerical kernels. This takes up to 30 s, once.", err=True)
+
+
+def run_and_print(config: "Config", folder: Path, jobs: int | None, scheduler: str | None) -> None:
+    from pfl_sim.experiment.cases import expand
+
+    cases = expand(config)
+    from pfl_sim.experiment.runner import run_experiment
+    from pfl_sim.parallel.local import usable_cores
+
+    run_experiment(config, cases, folder, jobs or usable_cores(), scheduler, announce_compilation)
+    from pfl_sim.experiment.results import load_results
+    from pfl_sim.report.markup import to_text
+    from pfl_sim.report.tables import headline_tables
+
+    click.echo("\n\n".join(map(to_text, headline_tables(load_results(folder, cases)))))
+    click.echo(f"Results are in {folder}. For figures: pflsim report {folder}", err=True)

@@ -1,0 +1,44 @@
+from pathlib import Path
+
+import click
+
+from pfl_sim.cli.common import RESULTS, load, run_and_print, run_options
+from pfl_sim.errors import InputError
+
+_ALPHA, _PAPER_ALPHAS = "method.alpha", "0.01,0.1,0.5"
+
+
+@click.command()
+@click.argument("key")
+@click.argument("config", required=False)
+@click.option("--values", metavar="A,B,...", help=f"The values of KEY.  [default for alpha: {_PAPER_ALPHAS}]")
+@run_options
+def sweep(
+    key: str,
+    config: str | None,
+    values: str | None,
+    runs: str | None,
+    seed: str | None,
+    settings: tuple[str, ...],
+    jobs: int | None,
+    out: Path | None,
+    scheduler: str | None,
+) -> None:
+    """Run an experiment at several values of one config key.
+
+    `pflsim sweep alpha` is the paper's Table II. KEY may be any dotted key, such as scenario.p_d.
+    CONFIG defaults to table2 for alpha, and to pfl-os for other keys.
+    """
+    from pfl_sim.experiment.keys import full_key
+    from pfl_sim.experiment.loading import Override
+    from pfl_sim.files.yaml_reader import dotted, parse_yaml
+
+    key = dotted(full_key(key))
+    if values is None and key != _ALPHA:
+        raise InputError(f"--values: give the values of {key}, as in --values A,B,C")
+    listed = parse_yaml(f"[{_PAPER_ALPHAS if values is None else values}]", "--values").data
+    override = Override(("sweep",), {"key": key, "values": listed}, "--values")
+    name, loaded = load(config or ("table2" if key == _ALPHA else "pfl-os"), runs, seed, settings, override)
+    if config is None and values is not None:
+        name = "sweep-" + "".join(letter if letter.isalnum() else "_" for letter in key.rpartition(".")[2])
+    run_and_print(loaded, out or RESULTS / name, jobs, scheduler)

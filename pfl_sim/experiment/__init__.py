@@ -1,0 +1,1 @@
+"""Monte Carlo experiments: their configs, their runs and their results folders."""

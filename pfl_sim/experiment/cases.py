@@ -1,0 +1,90 @@
+"""Expands a config, with its list of methods and its sweep, into cases."""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+from pydantic import ValidationError
+
+from pfl_sim import limits
+from pfl_sim.errors import InputError, quoted
+from pfl_sim.experiment.config import Case, Config
+from pfl_sim.experiment.keys import full_key, with_value
+from pfl_sim.experiment.labels import compact, method_label
+from pfl_sim.files.yaml_reader import dotted
+from pfl_sim.inference.methods import Method
+from pfl_sim.validation import KeyPath, explain
+
+_LONGEST_VALUE = 40  # characters in a label
+
+
+def expand(config: Config) -> list[Case]:
+    """The distinct cases, method by method. A method that the swept key does not affect appears once."""
+    plain = [_case(config, method, method_label(method)) for method in config.all_methods]
+    cases: dict[str, Case] = {}
+    for case in _swept(config) if config.sweep else plain:
+        first = cases.setdefault(case.label, case)
+        if first is not case and (first.identity(), first.runs) != (case.identity(), case.runs):
+            raise InputError(f"methods: two different methods have the label {quoted(case.label)}")
+    return list(cases.values())
+
+
+def _case(config: Config, method: Method, label: str, **sweep: Any) -> Case:
+    shared = {name: getattr(config, name) for name in ("scenario", "ospa", "seed", "runs")}
+    return Case.model_construct(label=label, method=method, **shared, **{"series": label, **sweep})
+
+
+def _swept(config: Config) -> Iterator[Case]:
+    assert config.sweep is not None
+    path, values = full_key(config.sweep.key), config.sweep.values
+    if path[0] in ("sweep", "methods"):
+        raise InputError(f"sweep: {dotted(path)} cannot be swept; sweep a key such as method.name or method.alpha")
+    if len(values) * len(config.all_methods) > limits.CASES:
+        raise InputError(f"sweep: the methods times the values are more than the limit of {limits.CASES} cases")
+    base = {key: value for key, value in config.resolved().items() if key not in ("sweep", "method", "methods")}
+    for method in config.all_methods:
+        # Only what the config gave goes with a method into the sweep, so a new name brings its own defaults.
+        own = _non_default_settings(method) if path == ("method", "name") else method.effective_settings()
+        numbers: dict[str, int] = {}
+        for value in values:
+            variant = _variant({**base, "method": own}, path, value)
+            text = _value_text(variant, path)
+            if len(text) > _LONGEST_VALUE:
+                text = f"#{numbers.setdefault(text, len(numbers) + 1)}"
+            yield _swept_case(variant, path, text)
+
+
+def _non_default_settings(method: Method) -> dict[str, Any]:
+    defaults = method.kind.defaults
+    return {key: value for key, value in method.effective_settings().items() if defaults.get(key) != value}
+
+
+def _variant(data: dict[str, Any], path: KeyPath, value: Any) -> Config:
+    try:
+        return Config.model_validate(with_value(data, path, value))
+    except ValidationError as error:
+        where = f"sweep of {dotted(path)} at {quoted(compact(value))}"
+        raise InputError(explain(error, lambda key: f"{where}: {dotted(key)}")) from None
+
+
+def _value_text(variant: Config, path: KeyPath) -> str:
+    value: Any = json.loads(variant.model_dump_json())
+    for part in path:
+        value = value[part]
+    if path == ("method",):
+        return method_label(variant.all_methods[0])
+    return str(value) if path == ("seed",) else compact(value)
+
+
+def _swept_case(variant: Config, path: KeyPath, text: str) -> Case:
+    (method,) = variant.all_methods
+    label = series = method_label(method)
+    if path[0] == "method":
+        if len(path) > 1 and path[1] not in ("name", "label", *method.kind.defaults):
+            return _case(variant, method, label)
+        swept = {"beta", "first_step", "evaluate_at"} if path[-1] == "schedule" else {str(path[-1])}
+        series = "all" if path[-1] in ("method", "name") else method_label(method, frozenset(swept))
+    # An automatic label already shows a method's own settings.
+    if path[0] != "method" or (method.label and path[-1] != "label"):
+        label = f"{label} {path[-1]}={text}"
+    return _case(variant, method, label, series=series, sweep_value=text)

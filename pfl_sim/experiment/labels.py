@@ -1,0 +1,55 @@
+"""Short names for methods with their settings. A label depends on its own method alone."""
+
+from typing import Any
+
+from pfl_sim.inference.methods import Method
+
+NOT_FROM_PAPER = "(not from the paper)"
+
+
+def number(value: float) -> str:
+    """The shortest exact form, as the paper writes it: 0.1, 100, 5e3, 1e-4."""
+    if value == 0 or 0.01 <= abs(value) < 1000 or (value == int(value) and value % 100 and abs(value) < 1e15):
+        return repr(float(value)).removesuffix(".0")
+    mantissa, exponent = next(text for digits in range(17) if float(text := f"{value:.{digits}e}") == value).split("e")
+    return f"{mantissa}e{int(exponent)}"
+
+
+def compact(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key}: {compact(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(compact, value)) + "]"
+    return "auto" if value is None else value if isinstance(value, str) else number(value)
+
+
+def flat_settings(settings: dict[str, Any]) -> dict[str, Any]:
+    """A method's settings with the schedule's keys at the top."""
+    flat: dict[str, Any] = {}
+    for key, value in settings.items():
+        flat |= value if isinstance(value, dict) else {key: value}
+    return flat
+
+
+def schedule_label(method: Method) -> str:
+    return f"({number(method.schedule.beta)}, {number(method.schedule.first_step)})"
+
+
+def method_label(method: Method, without: frozenset[str] = frozenset()) -> str:
+    """The user's label, or else the name, what the paper's tables list, and whatever is not the default."""
+    kind = method.kind
+    parts = [method.label or method.name]
+    if not method.label:
+        defaults = flat_settings(kind.defaults)
+        settings = {key: flat_settings(method.effective_settings())[key] for key in defaults if key not in without}
+        if kind.diffusion is None and "samples" in settings:
+            parts.append(number(settings.pop("samples")))
+        if "alpha" in settings:
+            parts.append(f"alpha={number(settings.pop('alpha'))}")
+        if kind.from_paper and {"beta", "first_step"} <= set(settings):
+            parts.append(schedule_label(method))
+            del settings["beta"], settings["first_step"]
+        parts += [f"{key}={compact(value)}" for key, value in settings.items() if value != defaults[key]]
+        if not kind.from_paper:
+            parts.append(NOT_FROM_PAPER)
+    return " ".join(parts)

@@ -1,0 +1,86 @@
+"""Does the runs that a results folder still lacks."""
+
+import json
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, suppress
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from pfl_sim.errors import RunError
+from pfl_sim.experiment.config import Case, Config
+from pfl_sim.experiment.machine import environment
+from pfl_sim.experiment.store import Store, open_store
+from pfl_sim.parallel.cluster import connect, map_on_cluster
+from pfl_sim.parallel.local import map_locally
+from pfl_sim.version import program_version
+
+# A case travels as JSON, so that a worker with another version can at least say so.
+_Task = tuple[str, str, int]
+
+
+def run_experiment(
+    config: Config,
+    cases: list[Case],
+    folder: Path,
+    jobs: int,
+    scheduler: str | None,
+    announce_compilation: Callable[[], None],
+) -> None:
+    with ExitStack() as stack:
+        client = stack.enter_context(connect(scheduler)) if scheduler else None
+        store = stack.enter_context(open_store(folder, config, cases))
+        try:
+            _fill(store, cases, jobs, client, announce_compilation)
+        except BaseException:
+            # The tables follow the records even so, unless the disk is the trouble.
+            with suppress(OSError):
+                _write_tables(folder)
+            raise
+        _write_tables(folder)
+
+
+def _fill(store: Store, cases: list[Case], jobs: int, client: Any, announce_compilation: Callable[[], None]) -> None:
+    total = sum(case.runs for case in cases)
+    done = sum(run < case.runs for case in cases for run in store.done[case.label])
+    if done == total:
+        return
+    if client is None:
+        from pfl_sim.inference.warm_up import warm_up
+
+        warm_up(announce_compilation)  # here first, so that the workers find the cache filled
+        outcomes = map_locally(_work, _missing(store, cases), min(jobs, total - done))
+    else:
+        outcomes = map_on_cluster(_work, _missing(store, cases), client)
+    with (
+        closing(outcomes),
+        tqdm(total=total, initial=done, unit="run", smoothing=0.02, mininterval=0.5) as bar,
+    ):
+        for record, worker_environment in outcomes:
+            store.add(record, worker_environment)
+            bar.update()
+
+
+def _missing(store: Store, cases: list[Case]) -> Iterator[_Task]:
+    """Run by run, so that an unfinished folder has the same scenes for every method."""
+    described = [json.dumps(case.stored()) for case in cases]
+    for run in range(max(case.runs for case in cases)):
+        for case, description in zip(cases, described, strict=True):
+            if run < case.runs and run not in store.done[case.label]:
+                yield program_version(), description, run
+
+
+def _work(task: _Task) -> tuple[dict[str, Any], dict[str, Any]]:
+    version, description, run = task
+    if version != program_version():
+        raise RunError(f"a worker has pflsim version {program_version()}, not {version}; install the same on all")
+    from pfl_sim.experiment.trial import run_trial
+
+    return run_trial(Case.model_validate(json.loads(description)), run), environment()
+
+
+def _write_tables(folder: Path) -> None:
+    from pfl_sim.experiment.results import load_results  # pandas, which workers can do without
+
+    load_results(folder).write_tables()

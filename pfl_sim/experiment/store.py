@@ -1,0 +1,131 @@
+"""Writes a results folder so that no finished run is lost, and no foreign run gets in."""
+
+import json
+import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import yaml
+from filelock import FileLock, Timeout
+
+from pfl_sim.errors import InputError, quoted, warn
+from pfl_sim.experiment.config import Case, Config
+from pfl_sim.experiment.folder import MANIFEST, RECORDS, Manifest, read_manifest, read_records
+from pfl_sim.experiment.labels import compact
+from pfl_sim.files.text import check_writable, write_text
+from pfl_sim.version import program_version
+
+_OWN_FILES = (RECORDS, "config.yaml", "runs.csv", "summary.csv")
+_SYNC_SECONDS = 1.0
+_ELSEWHERE = "choose another --out, or remove the folder"
+
+
+class Store:
+    """An open results folder. `done` has the finished runs of each label."""
+
+    def __init__(self, folder: Path, manifest: Manifest, done: dict[str, set[int]], log: BinaryIO) -> None:
+        self.folder, self.done = folder, done
+        self._manifest, self._log, self._synced = manifest, log, time.monotonic()
+
+    def add(self, record: dict[str, Any], environment: dict[str, Any]) -> None:
+        """Hand a run to the operating system at once, and to the disk within about a second."""
+        environments = self._manifest.environments
+        if environment not in environments:
+            if environments:
+                warn(f"{self.folder} now mixes runs from several processors or library versions; {MANIFEST} lists them")
+            self._manifest = replace(self._manifest, environments=[*environments, environment])
+            write_text(self.folder / MANIFEST, self._manifest.to_json())
+        record = {**record, "environment": self._manifest.environments.index(environment)}
+        line = memoryview(json.dumps(record, separators=(",", ":"), allow_nan=False).encode() + b"\n")
+        while line:
+            line = line[self._log.write(line) :]
+        if time.monotonic() - self._synced > _SYNC_SECONDS:
+            os.fsync(self._log.fileno())
+            self._synced = time.monotonic()
+
+
+@contextmanager
+def open_store(folder: Path, config: Config, cases: list[Case]) -> Iterator[Store]:
+    """Start a folder or go on with one, holding its lock. The lock dies with the process."""
+    check_writable(folder / MANIFEST)
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(folder / ".lock")
+    try:
+        lock.acquire(timeout=0)
+    except Timeout:
+        raise InputError(f"{folder}: another pflsim process is using it; wait, or choose another --out") from None
+    try:
+        environments = _check_same_experiment(folder, cases)
+        done: dict[str, set[int]] = {case.label: set() for case in cases}
+        for record in read_records(folder, cases):
+            done[record["label"]].add(record["run"])
+        # Asking for fewer runs than the folder holds takes none out of it.
+        held = [
+            case.model_copy(update={"runs": max(case.runs, max(done[case.label], default=0) + 1)}) for case in cases
+        ]
+        resolved = {**config.resolved(), "runs": max(config.runs, min(case.runs for case in held))}
+        manifest = Manifest(program_version(), held, config.sweep.key if config.sweep else None, environments)
+        write_text(folder / MANIFEST, manifest.to_json())
+        write_text(folder / "config.yaml", _to_yaml(resolved))
+        with (folder / RECORDS).open("a+b", buffering=0) as log:
+            _drop_torn_record(log)
+            yield Store(folder, manifest, done, log)
+            os.fsync(log.fileno())
+    finally:
+        lock.release()
+
+
+def _to_yaml(data: dict[str, Any]) -> str:
+    return yaml.safe_dump(data, sort_keys=False, default_flow_style=None, allow_unicode=True, width=110)
+
+
+def _drop_torn_record(log: BinaryIO) -> None:
+    end = log.seek(0, os.SEEK_END)
+    while end:
+        start = log.seek(max(end - 65_536, 0))
+        newline = log.read(end - start).rfind(b"\n")
+        end = start + newline + 1
+        if newline >= 0:
+            break
+    log.truncate(end)
+
+
+def _check_same_experiment(folder: Path, cases: list[Case]) -> list[dict[str, Any]]:
+    """Refuse a folder that holds anything else; return the environments that it has seen."""
+    if not (folder / MANIFEST).exists():
+        for name in _OWN_FILES:
+            if (folder / name).exists():
+                raise InputError(f"{folder}: has a {name} but no {MANIFEST}, and is left alone; {_ELSEWHERE}")
+        return []
+    stored = read_manifest(folder)
+    if stored.version != program_version():
+        raise InputError(
+            f"{folder}: holds results of pflsim version {stored.version}, and this is {program_version()}. "
+            f"`pflsim report` still reads them; to compute, {_ELSEWHERE}"
+        )
+    before, now = ({case.label: case.identity() for case in listed} for listed in (stored.cases, cases))
+    if before != now:
+        raise InputError(f"{folder}: holds results of a different config ({_difference(before, now)}); {_ELSEWHERE}")
+    return stored.environments
+
+
+def _difference(before: dict[str, Any], now: dict[str, Any]) -> str:
+    gone, new = (
+        [label for label in before if label not in now],
+        [label for label in now if label not in before],
+    )
+    if bool(gone) != bool(new):
+        return f"the method {quoted((gone or new)[0])} is {'there but not here' if gone else 'here but not there'}"
+    changed = next((label for label in before if label in now and before[label] != now[label]), None)
+    old, current = (before[gone[0]], now[new[0]]) if changed is None else (before[changed], now[changed])
+    if old == current:
+        return f"the label is {quoted(gone[0])} there, {quoted(new[0])} here"
+    path = []
+    while isinstance(old, dict) and isinstance(current, dict):
+        path.append(next(key for key in {**old, **current} if old.get(key) != current.get(key)))
+        old, current = old.get(path[-1]), current.get(path[-1])
+    return f"{'.'.join(path)} is {compact(old)[:60]} there, {compact(current)[:60]} here"

@@ -1,0 +1,121 @@
+"""Reads YAML into dicts, lists and text, and nothing else.
+
+The document is built from the parser's events, so no tag is ever acted on, and aliases are counted before
+they are expanded. Scalars stay text, for the schema to convert: `1e-7` is then a number where a number
+is wanted, and `no` or `01` a name where a name is wanted.
+"""
+
+import copy
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import yaml
+
+from pfl_sim import limits
+from pfl_sim.errors import InputError, quoted
+from pfl_sim.validation import KeyPath
+
+_PARSER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
+_NULLS = {"", "~", "null", "Null", "NULL"}
+_PLAIN_TAGS = {None, "!", *(f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "seq", "map"))}
+
+
+@dataclass(frozen=True)
+class Document:
+    data: Any
+    lines: dict[KeyPath, int]
+
+
+def dotted(path: KeyPath) -> str:
+    return ".".join(str(part)[:60] for part in path)
+
+
+def parse_yaml(text: str, source: str) -> Document:
+    # Word processors and web pages turn spaces, quotes and minus signs into look-alikes.
+    text = text.translate({0xA0: " ", 0x2212: "-", 0x201C: '"', 0x201D: '"'})
+    try:
+        return _Builder(yaml.parse(text, Loader=_PARSER), source).document()
+    except yaml.MarkedYAMLError as error:
+        mark = error.problem_mark or error.context_mark
+        line = mark.line if mark else 0
+        hint = "; indent with spaces, not tabs" if "\t" in "".join(text.split("\n")[line : line + 1]) else ""
+        raise InputError(f"{source}, line {line + 1}: not valid YAML: {error.problem}{hint}") from None
+    except (yaml.YAMLError, UnicodeError) as error:
+        raise InputError(f"{source}: not valid YAML: {str(error).splitlines()[0]}") from None
+
+
+def _line(event: Any) -> int:
+    return int(event.start_mark.line) + 1
+
+
+class _Builder:
+    def __init__(self, events: Iterator[Any], source: str) -> None:
+        self._events, self._source = events, source
+        self._lines: dict[KeyPath, int] = {}
+        self._anchors: dict[str, tuple[Any, int, int]] = {}  # the value, its size and its depth
+        self._size = self._deepest = 0
+
+    def document(self) -> Document:
+        data = None
+        for event in self._events:
+            if isinstance(event, yaml.DocumentStartEvent):
+                value = self._value(next(self._events), ())
+                if data is not None and value is not None:
+                    raise self._fault(event, "a second YAML document starts here; a config is one")
+                data = value if data is None else data
+        return Document(data, self._lines)
+
+    def _fault(self, event: Any, message: str) -> InputError:
+        return InputError(f"{self._source}, line {_line(event)}: {message}")
+
+    def _grow(self, event: Any, size: int, depth: int) -> None:
+        self._size, self._deepest = self._size + size, max(self._deepest, depth)
+        if self._size > limits.CONFIG_VALUES:
+            raise self._fault(event, f"more than the limit of {limits.CONFIG_VALUES:,} values, aliases included")
+        if depth > limits.CONFIG_DEPTH:
+            raise self._fault(event, f"nested deeper than the limit of {limits.CONFIG_DEPTH} levels")
+
+    def _value(self, event: Any, path: KeyPath) -> Any:
+        self._lines.setdefault(path, _line(event))
+        if isinstance(event, yaml.AliasEvent):
+            if event.anchor not in self._anchors:
+                raise self._fault(event, f"the alias *{event.anchor} has no finished anchor before it")
+            value, size, depth = self._anchors[str(event.anchor)]
+            self._grow(event, size, len(path) + depth)
+            return copy.deepcopy(value)
+        if event.tag not in _PLAIN_TAGS:
+            raise self._fault(event, f"{dotted(path)}: the tag {quoted(event.tag)} is not allowed")
+        size_before, deepest_before, self._deepest = self._size, self._deepest, 0
+        self._grow(event, 1, len(path))
+        if isinstance(event, yaml.ScalarEvent):
+            # In a list it may be a receiver's name, and nothing is never a useful item.
+            in_list = bool(path) and isinstance(path[-1], int)
+            value = None if not event.style and not in_list and event.value in _NULLS else event.value
+        elif isinstance(event, yaml.SequenceStartEvent):
+            value = []
+            while not isinstance(item := next(self._events), yaml.SequenceEndEvent):
+                value.append(self._value(item, (*path, len(value))))
+        else:
+            value = self._mapping(path)
+        if event.anchor:
+            self._anchors[event.anchor] = value, self._size - size_before, self._deepest - len(path)
+        self._deepest = max(self._deepest, deepest_before)
+        return value
+
+    def _mapping(self, path: KeyPath) -> dict[str, Any]:
+        mapping: dict[str, Any] = {}
+        while not isinstance(key := next(self._events), yaml.MappingEndEvent):
+            if not isinstance(key, yaml.ScalarEvent):
+                raise self._fault(key, "a key should be plain text")
+            below = (*path, key.value)
+            if key.value in mapping:
+                raise self._fault(key, f"{dotted(below)}: the key is repeated from line {self._lines[below]}")
+            self._lines[below] = _line(key)
+            mapping[key.value] = self._value(next(self._events), below)
+        merged = mapping.pop("<<", [])
+        for other in merged if isinstance(merged, list) else [merged]:
+            if not isinstance(other, dict):
+                raise self._fault(key, f"{dotted(path)}: << should merge a mapping")
+            mapping = {**other, **mapping}
+        return mapping

@@ -1,0 +1,1 @@
+"""The figures. None uses pyplot, so none needs a display."""
