@@ -7,7 +7,7 @@ from pathlib import Path
 __version__ = "0.1.0"
 
 _PACKAGE = Path(__file__).parent
-_NUMERICAL_SOURCES = ("model/*.py", "flow/*.py", "inference/*.py", "experiment/trial.py")
+_NUMERICAL_SOURCES = ("model/**/*.py", "flow/**/*.py", "inference/**/*.py", "experiment/trial.py")
 
 
 @cache

@@ -41,7 +41,7 @@ METHODS = {
     "PFL-R": Kind(
         {
             "kernels": None,
-            "samples": 64,
+            "samples": 32,
             "schedule": {"beta": 10.0, "first_step": 1e-5, "evaluate_at": "end"},
             "expected_sources": None,
         },

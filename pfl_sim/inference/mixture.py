@@ -34,19 +34,26 @@ class MixtureBeliefs:
         diagnostics.steps = len(flow.schedule.steps)
 
     def evidence(self, sensor: int, ranges: Floats, births: bool) -> Floats:
-        skipped = 0 if births else self.starts[1]
+        skipped = 0 if births else int(self.starts[1])
         pairs = self._flow(self.kernels[skipped:], sensor, ranges, self._rng)
-        kernel_of = pairs.kernel_of + skipped
-        self._pairs, self._masses = pairs, self.weights[kernel_of] * pairs.evidence
-        self._pair_starts = kernel_of.searchsorted(self.starts).astype(np.int64, copy=False)
-
-        counts = self._diagnostics
-        counts.flows += len(kernel_of)
+        self._pairs = pairs
+        evidence, self._masses, self._pair_starts, updates, ess = _sum_by_belief(
+            self.weights,
+            self.starts,
+            skipped,
+            pairs.kernel_of,
+            pairs.measurement_of,
+            pairs.evidence,
+            pairs.ess,
+            len(ranges),
+        )
+        counts, flows = self._diagnostics, len(pairs.ess)
+        counts.flows += flows
         counts.diverged += pairs.diverged
-        counts.samples += (len(kernel_of) - pairs.diverged) * self._flow.samples
-        counts.updates += int(np.count_nonzero(pairs.ess))
-        counts.ess_total += float(pairs.ess.sum())
-        return _sum_masses(self._masses, pairs.measurement_of, self._pair_starts, len(ranges))
+        counts.samples += (flows - pairs.diverged) * self._flow.samples
+        counts.updates += updates
+        counts.ess_total += ess
+        return evidence
 
     def update(self, parents: Indices, missed: Floats, gains: Floats) -> None:
         self.kernels, self.weights, self.starts = _keep_heaviest(
@@ -66,12 +73,28 @@ class MixtureBeliefs:
 
 
 @compiled
-def _sum_masses(masses: Floats, measurement_of: Indices, starts: Indices, measurements: int) -> Floats:
-    evidence = np.zeros((len(starts) - 1, measurements))
+def _sum_by_belief(
+    weights: Floats,
+    starts: Indices,
+    skipped: int,
+    kernel_of: Indices,
+    measurement_of: Indices,
+    pair_evidence: Floats,
+    ess: Floats,
+    measurements: int,
+) -> tuple[Floats, Floats, Indices, int, float]:
+    """Each belief's evidence, each pair's part of it, each belief's first pair, and the count and sum of the ESS."""
+    evidence, masses = np.zeros((len(starts) - 1, measurements)), np.empty(len(kernel_of))
+    pair_starts = np.empty(len(starts), np.int64)
+    pair, updates, ess_total = 0, 0, 0.0
     for belief in range(len(starts) - 1):
-        for pair in range(starts[belief], starts[belief + 1]):
+        pair_starts[belief] = pair
+        while pair < len(kernel_of) and kernel_of[pair] + skipped < starts[belief + 1]:
+            masses[pair] = weights[kernel_of[pair] + skipped] * pair_evidence[pair]
             evidence[belief, measurement_of[pair]] += masses[pair]
-    return evidence
+            pair, updates, ess_total = pair + 1, updates + (ess[pair] > 0.0), ess_total + ess[pair]
+    pair_starts[-1] = pair
+    return evidence, masses, pair_starts, updates, ess_total
 
 
 @subroutine

@@ -110,7 +110,7 @@ def _evidence(predicted: Floats, shares: Floats, ranges: Floats, sigma: float) -
     for m in range(len(ranges)):
         total = 0.0
         for i in range(len(predicted)):
-            residual = (ranges[m] - predicted[i]) / sigma
+            residual = (ranges[m] - predicted[i]) * (1.0 / sigma)
             if abs(residual) < _REACH:
                 total += shares[i] * math.exp(-0.5 * residual * residual)
         evidence[m] = total / (sigma * math.sqrt(2 * math.pi))
@@ -124,7 +124,7 @@ def _likelihoods(predicted: Floats, ranges: Floats, gains: Floats, sigma: float)
     for m in range(len(ranges)):
         peak = gains[m] / (sigma * math.sqrt(2 * math.pi))
         for i in range(len(predicted) if peak > 0.0 else 0):
-            residual = (ranges[m] - predicted[i]) / sigma
+            residual = (ranges[m] - predicted[i]) * (1.0 / sigma)
             if abs(residual) < _REACH:
                 totals[i] += peak * math.exp(-0.5 * residual * residual)
     return totals

@@ -22,6 +22,7 @@ FLAGS = {
     "edge": "lie on the region's edge, and may be outside it",
 }
 _MISFIT_RATIO, _MISFIT_CHANCE = 1.5, 1e-4
+_APART = 3.0  # standard deviations; a nearer mirror image is the same solution
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +87,7 @@ def _doubts(
     mirrored = bool(fits_mirrored(position, setup, sensors))
     if not np.isnan(alternative).any():
         flags.add("mirror" if mirrored else "ambiguous")
-    elif mirrored and (to_image @ to_image) ** 2 > to_image @ covariance @ to_image:
+    elif mirrored and (to_image @ to_image) ** 2 > _APART**2 * (to_image @ covariance @ to_image):
         covariance += np.outer(to_image, to_image) / 2
         alternative[:] = position + to_image
         flags.add("mirror")

@@ -136,6 +136,5 @@ def _warn_about_flags(frames: list[str], solutions: list[Solution]) -> None:
     total = sum(len(solution.flags) for solution in solutions)
     for flag, meaning in FLAGS.items():
         if counts[flag]:
-            warn(
-                f"{counts[flag]} of {total} sources, flagged `{flag}`, {meaning} (first in frame {quoted(first_frames[flag])})"
-            )
+            first = quoted(first_frames[flag])
+            warn(f"{counts[flag]} of {total} sources, flagged `{flag}`, {meaning} (first in frame {first})")

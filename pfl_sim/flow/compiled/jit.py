@@ -9,9 +9,11 @@ from pfl_sim.version import code_digest
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Sums may be reordered, so that they vectorise. NaN keeps its meaning: it marks a diverged flow.
-_REORDER = {"reassoc", "contract", "arcp", "nsz"}
-_INTERNAL = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+# Only the weighting loop may reorder its arithmetic. Elsewhere, freshly compiled and cached code would
+# then round differently, and a resumed run would not repeat an unbroken one.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy"}
+# Helpers allocate nothing, so they can do without the reference counting of their arguments.
+_HELPER = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
 
 
 def compiled(function: Function) -> Function:
@@ -19,23 +21,22 @@ def compiled(function: Function) -> Function:
     # Numba notices edits to a function's own file only. The digest covers the files that it calls into.
     function.__qualname__ += f"_{code_digest()}"
     # Without the GIL, a worker can notice in mid-computation that its parent has gone.
-    options: dict[str, Any] = {"fastmath": _REORDER, "error_model": "numpy", "nogil": True}
     try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
+        return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
     except RuntimeError:
-        return cast(Function, numba.njit(**options)(function))
+        return cast(Function, numba.njit(nogil=True, **_OPTIONS)(function))
 
 
 def inlined(function: Function) -> Function:
     """A small helper, callable from compiled code only."""
-    return cast(Function, numba.njit(fastmath=_REORDER, forceinline=True, **_INTERNAL)(function))
+    return cast(Function, numba.njit(forceinline=True, **_HELPER)(function))
 
 
 def subroutine(function: Function) -> Function:
     """A larger helper, callable from compiled code only."""
-    return cast(Function, numba.njit(fastmath=_REORDER, **_INTERNAL)(function))
+    return cast(Function, numba.njit(**_HELPER)(function))
 
 
 def hot_loop(function: Function) -> Function:
-    """A helper that is never given NaN or infinity, which lets its maxima vectorise too."""
-    return cast(Function, numba.njit(fastmath=True, **_INTERNAL)(function))
+    """A helper whose sums may be reordered, so that they vectorise. It must never meet NaN or infinity."""
+    return cast(Function, numba.njit(fastmath=True, forceinline=True, **_HELPER)(function))

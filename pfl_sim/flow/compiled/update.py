@@ -1,13 +1,13 @@
 """One sensor's flow update of many Gaussian kernels: gate, migrate, sample, weight."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pfl_sim.flow.compiled.migration import migrate_pairs, widen_for_curvature
 from pfl_sim.flow.compiled.tdoa import gate
-from pfl_sim.flow.compiled.weighting import COLUMNS, accumulate, draw_normals, summarize
+from pfl_sim.flow.compiled.weighting import COLUMNS, accumulate, prepare_normals, summarize
 from pfl_sim.flow.diffusion import Diffusion, rank_one_form
 from pfl_sim.flow.migration import Gaussian, Measurement, migrate
 from pfl_sim.flow.schedule import Schedule
@@ -30,7 +30,7 @@ def unpack(kernels: Floats) -> tuple[Floats, Floats]:
     return kernels[..., :3], kernels[..., _SQUARE]
 
 
-def sample_precision(setup: Setup) -> type:
+def sample_precision(setup: Setup) -> Any:
     return np.float32 if setup.reach <= FLOAT32_RANGE_TO_NOISE * setup.range_std else np.float64
 
 
@@ -78,7 +78,8 @@ class FlowUpdate:
         proposals = self.propose(kernels, kernel_of, measured, receivers)
         sums, diverged = np.zeros((len(measured), COLUMNS)), 0
         for drawn in range(0, self.samples if len(measured) else 0, _BLOCK):
-            normals = draw_normals(rng, min(_BLOCK, self.samples - drawn), half, sample_precision(self.setup))
+            normals = rng.standard_normal((4, min(_BLOCK, self.samples - drawn)), sample_precision(self.setup))
+            prepare_normals(normals, half)
             diverged = accumulate(sums, normals, kernels, kernel_of, proposals, measured, receivers, sigma, half)
         evidence, ess = summarize(sums, proposals, self.samples)
         return PairUpdates(kernel_of, measurement_of, proposals, evidence, ess, diverged)

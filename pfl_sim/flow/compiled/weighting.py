@@ -1,6 +1,6 @@
 """`flow.importance.importance_sample` for many pairs, with no sample ever stored.
 
-A sample is x = m + Lε, with (m, LLᵀ) the proposal and ε standard normal. One fused loop weights a block
+A sample is x = m + Lε, with (m, LLᵀ) the proposal and ε standard normal. A fused loop weights a block
 of ε and keeps eleven running sums: Σw, Σw², Σwε and Σwεεᵀ. The same block serves every pair, which
 leaves each pair's estimate unbiased.
 """
@@ -33,23 +33,24 @@ SHIFT, MASS, SQUARES, COLUMNS = 9, 10, 11, 12
 
 _ROOT_HALF_LOG2E = math.sqrt(0.5 / math.log(2))  # 2^-(this · t)² = exp(-t²/2)
 _NO_SAMPLE = -1e30
-_WINDOW = 30.0  # the heaviest weight is kept within 2^±this, so that its square fits float32
+_LIGHTEST = -62.0  # log₂ of a weight that rounds away beside the heaviest, and whose square still fits float32
 _DIVERGED_AT = 10.0  # in half-diagonals of the region
 _PRIOR_SAMPLES = 4.0  # the flow's covariance counts as this many samples, which keeps a kernel definite
 
 
 @hot_loop
-def _weigh_block(normals: NDArray[Any], terms: NDArray[Any], shift: float, out: Floats) -> float:
-    """Fill `out` with the sums over ε of weights divided by 2^shift; return the largest log₂ weight."""
+def weigh_block(normals: NDArray[Any], terms: NDArray[Any], log_weights: NDArray[Any], out: Floats) -> float:
+    """Return the largest log₂ weight, and fill `out` with the sums over ε of weights relative to it.
+
+    It is two loops because one would need more vector registers than there are.
+    """
     real = normals.dtype.type
     lxx, lyx, lzx, lyy, lzy, lzz = terms[0], terms[1], terms[2], terms[3], terms[4], terms[5]
     bxx, byx, bzx, byy, bzy, bzz = terms[6], terms[7], terms[8], terms[9], terms[10], terms[11]
     cx, cy, cz, mx, my, mz = terms[12], terms[13], terms[14], terms[15], terms[16], terms[17]
     ax, ay, az, bx, by, bz = terms[18], terms[19], terms[20], terms[21], terms[22], terms[23]
     hx, hy, hz, measured = terms[24], terms[25], terms[26], terms[27]
-    offset, zero, nothing, edge = real(shift), real(0), real(_NO_SAMPLE), real(2 * _WINDOW)
-    peak = nothing
-    sw = sww = sx = sy = sz = sxx = sxy = sxz = syy = syz = szz = zero
+    peak = nothing = real(_NO_SAMPLE)
     for i in range(normals.shape[1]):
         e, f, g = normals[0, i], normals[1, i], normals[2, i]
         x, y, z = mx + lxx * e, my + lyx * e + lyy * f, mz + lzx * e + lzy * f + lzz * g
@@ -59,9 +60,12 @@ def _weigh_block(normals: NDArray[Any], terms: NDArray[Any], shift: float, out: 
         p, q, r = cx + bxx * e, cy + byx * e + byy * f, cz + bzx * e + bzy * f + bzz * g
         log_weight = normals[3, i] - p * p - q * q - r * r - residual * residual
         log_weight = log_weight if (abs(x) <= hx) & (abs(y) <= hy) & (abs(z) <= hz) else nothing
-        peak = larger(peak, log_weight)
-        log_weight -= offset
-        w = exp2(log_weight) if abs(log_weight) < edge else zero
+        log_weights[i], peak = log_weight, larger(peak, log_weight)
+
+    sw = sww = sx = sy = sz = sxx = sxy = sxz = syy = syz = szz = real(0)
+    for i in range(normals.shape[1]):
+        e, f, g = normals[0, i], normals[1, i], normals[2, i]
+        w = exp2(larger(log_weights[i] - peak, real(_LIGHTEST)))
         we, wf, wg = w * e, w * f, w * g
         sw, sww, sx, sy, sz = sw + w, sww + w * w, sx + we, sy + wf, sz + wg
         sxx, sxy, sxz = sxx + we * e, sxy + we * f, sxz + we * g
@@ -93,8 +97,9 @@ def accumulate(
     sigma: float,
     half: Floats,
 ) -> int:
-    """Add one block from `draw_normals` to every pair's sums; return how many flows had diverged."""
-    terms, block = np.empty(28, normals.dtype), np.empty((1, COLUMNS))
+    """Add one block from `prepare_normals` to every pair's sums; return how many flows had diverged."""
+    terms, log_weights = np.empty(28, normals.dtype), np.empty(normals.shape[1], normals.dtype)
+    block = np.empty((1, COLUMNS))
     unit = _ROOT_HALF_LOG2E / sigma  # lengths in this unit make a squared residual a log₂ likelihood
     for axis in range(3):
         terms[18 + axis], terms[21 + axis] = unit * sensor[0, axis], unit * sensor[1, axis]
@@ -117,15 +122,9 @@ def accumulate(
             terms[12 + i], terms[15 + i] = _ROOT_HALF_LOG2E * c[i], unit * mean[i]
         terms[27] = unit * ranges[pair]
 
-        # The scale of the weights is guessed, and the rare wrong guess costs a second pass.
-        shift: float = np.float64(-(terms[12] * terms[12] + terms[13] * terms[13] + terms[14] * terms[14]))
-        peak = _weigh_block(normals, terms, shift, block)
-        if not peak > -1000.0:  # less than float64 holds
+        shift = weigh_block(normals, terms, log_weights, block)
+        if not shift > -1000.0:  # less than float64 holds
             continue
-        if abs(peak - shift) > _WINDOW:
-            shift = peak
-            _weigh_block(normals, terms, shift, block)
-
         shift += math.log2(determinant(L) / (determinant(prior_factor) * sigma * math.sqrt(2 * math.pi)))
         store_kernel(block, 0, lower_times(L, vector_at(block, 0)), congruence(L, covariance_at(block, 0)))
         old, new = 0.0, 1.0
@@ -158,10 +157,13 @@ def summarize(sums: Floats, proposals: Floats, samples: int) -> tuple[Floats, Fl
     return evidence, ess
 
 
-def draw_normals(rng: np.random.Generator, samples: int, half: Floats, real: type) -> NDArray[Any]:
-    """(4, samples): ε, zero on fixed axes, and below it the proposal's term of the log₂ weight."""
-    normals: NDArray[Any] = rng.standard_normal((4, samples), dtype=real)  # type: ignore[call-overload]
-    normals[:3][half == 0] = 0
-    np.einsum("in,in->n", normals[:3], normals[:3], out=normals[3])
-    normals[3] *= _ROOT_HALF_LOG2E**2
-    return normals
+@compiled
+def prepare_normals(normals: NDArray[Any], half: Floats) -> None:
+    """Turn (4, samples) standard normals into ε, zero on fixed axes, over the proposal's term of the log₂ weight."""
+    for i in range(normals.shape[1]):
+        square = 0.0
+        for axis in range(3):
+            if half[axis] == 0.0:
+                normals[axis, i] = 0.0
+            square += normals[axis, i] * normals[axis, i]
+        normals[3, i] = _ROOT_HALF_LOG2E * _ROOT_HALF_LOG2E * square

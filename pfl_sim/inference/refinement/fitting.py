@@ -85,15 +85,15 @@ def _least_squares(frame: Packed, x: Vector, picks: Indices) -> tuple[Vector, Sy
         _uniform_precision(half[2]),
     )
     best, best_chi2, best_J, best_step = x, math.inf, prior, (0.0, 0.0, 0.0)
-    failures, length = 0, 1.0
+    failures, length, precision = 0, 1.0, 1.0 / R
     for _ in range(_NEWTON_STEPS):
         chi2, descent, J = 0.0, (0.0, 0.0, 0.0), prior
         for s in range(len(picks)):
             if picks[s] >= 0:
                 predicted, H = linearize(x, vector_at(a, s), vector_at(b, s))
                 H, residual = _free_part(H, half), ranges[picks[s]] - predicted
-                chi2 += residual * residual / R
-                descent, J = plus(descent, residual / R, H), plus_outer(J, 1.0 / R, H, H)
+                chi2 += residual * residual * precision
+                descent, J = plus(descent, residual * precision, H), plus_outer(J, precision, H, H)
         stiff = _PINNED * (J[0] + J[3] + J[5])
         pins = (
             _pin(x[0], descent[0], half[0], stiff), 0.0, 0.0,

@@ -10,7 +10,7 @@ from pfl_sim.inference.sensor_loop import clutter_intensities, detection_probabi
 from pfl_sim.model.geometry import Floats, Indices, Mask, Setup
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, slots=True)
 class Fits:
     """Sources fitted to a frame, one a row. See `fitting` for picks and evidence."""
 
@@ -36,8 +36,12 @@ class Fits:
         )
 
     @property
+    def arrays(self) -> tuple[Floats, Indices, Floats]:
+        return self.kernels, self.picks, self.log_evidence
+
+    @property
     def total(self) -> float:
-        return float(self.log_evidence.sum())
+        return sum(self.log_evidence.tolist())
 
 
 class Frame:

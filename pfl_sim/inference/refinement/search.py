@@ -23,13 +23,13 @@ from pfl_sim.inference.sensor_loop import detection_probability, sensor_loop
 from pfl_sim.model.geometry import Floats, Mask, Setup
 
 _KERNELS_PER_OCTAVE = 32  # of scale, between the shortest baseline and the region
-_MOST_DOUBLINGS = 2  # of the kernels, as passes find nothing
-_GATE_WIDTH = 3.0
-_NEGLIGIBLE = 1e-4
+_MOST_DOUBLINGS = 1  # of the kernels, as passes find nothing
+_GATE_WIDTH = 2.5
+_NEGLIGIBLE = 1e-3
 _SHARPEST = 1e-3  # of the shortest baseline: the least noise that flat kernels can follow
 _EXTRA_SENSORS = 1
 
-_OVERLOOKS = 0.6  # the chance, taken pessimistically, that a pass overlooks a source
+_CATCHES = 0.85  # the chance that a pass finds a source which its first sensors detect
 _SURE = 1e-3  # the odds of an overlooked source at which the search ends
 _PATIENCE = 12  # fruitless passes at which it ends regardless
 _DOUBTFUL = 0.02  # a source may be a ghost if so few detections are less likely than this
@@ -71,7 +71,7 @@ def _worth_searching(frame: Frame, chosen: Fits, fruitless: int) -> Mask | None:
     # Going by their number alone, the odds that the measurements left hold one more source.
     counts = np.bincount(frame.sensor_of[left], minlength=len(setup.pairs))
     log_odds = frame.log_unseen + np.log1p(counts * frame.detection_odds).sum()
-    hopeful = log_odds + fruitless * math.log(_OVERLOOKS) > math.log(_SURE)
+    hopeful = log_odds + fruitless * math.log(1 - _CATCHES * p_d**3) > math.log(_SURE)
     return left if hopeful and fruitless < _PATIENCE and left.any() else None
 
 

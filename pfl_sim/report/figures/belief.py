@@ -89,7 +89,5 @@ def narrowing_belief(results: Results) -> Chart | None:
     for axes in panels[len(lineage) :]:
         axes.set_visible(False)
     chart.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
-    caption = (
-        f"Samples of the likeliest source's belief in run 0, computed for this report with {method_label(method)}."
-    )
+    caption = f"Samples of the likeliest source's belief in run 0, computed anew with {method_label(method)}."
     return Chart(chart, "A belief narrows, sensor by sensor", caption)
