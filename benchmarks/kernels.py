@@ -121,7 +121,7 @@ def against_bare_loop() -> None:
     flow, kernels, ranges = birth_update()
     pairs, receivers, half = flow(kernels, 0, ranges, generator(1)), flow.setup.sensors[0], flow.setup.region.upper
     kernel_of, measured = pairs.kernel_of, ranges[pairs.measurement_of]
-    proposals = flow.propose(kernels, kernel_of, measured, receivers)
+    proposals = flow.propose(kernels, kernel_of, measured, receivers, flow.setup.range_std)
     normals = generator(1).standard_normal((4, SAMPLES), np.float32)
     weighting.prepare_normals(normals, half)
     sums, flows = np.zeros((len(measured), weighting.COLUMNS)), len(measured) - pairs.diverged

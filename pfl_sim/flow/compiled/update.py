@@ -11,7 +11,7 @@ from pfl_sim.flow.compiled.weighting import COLUMNS, accumulate, prepare_normals
 from pfl_sim.flow.diffusion import Diffusion, rank_one_form
 from pfl_sim.flow.migration import Gaussian, Measurement, migrate
 from pfl_sim.flow.schedule import Schedule
-from pfl_sim.model.geometry import Floats, Indices, Setup
+from pfl_sim.model.geometry import Floats, Indices, Region, Setup
 from pfl_sim.model.tdoa import range_difference_gradients, range_differences
 
 # float32 rounds a range by 6e-8 of itself: up to this ratio, by about a thousandth of the noise.
@@ -35,13 +35,13 @@ def sample_precision(setup: Setup) -> Any:
 
 
 def tdoa_problem(
-    setup: Setup, mean: Floats, covariance: Floats, receivers: Floats, measured: float
+    region: Region, mean: Floats, covariance: Floats, receivers: Floats, measured: float, sigma: float
 ) -> tuple[Gaussian, Measurement]:
-    """One kernel and one range difference as the matrix form takes them, on a centred setup's free axes."""
-    axes = np.eye(3)[setup.region.free]
+    """One kernel and one range difference as the matrix form takes them, on a centred region's free axes."""
+    axes = np.eye(3)[region.free]
     measurement = Measurement(
         measured,
-        setup.range_std**2,
+        sigma**2,
         lambda x: range_differences(x @ axes, receivers[None]),
         lambda x: range_difference_gradients(x @ axes, receivers[None]) @ axes.T,
     )
@@ -68,14 +68,16 @@ class FlowUpdate:
     diffusion: Diffusion
     samples: int
     gate_width: float = 6.0  # in standard deviations; a pair beyond 6 has 1e-8 of a near one's weight
-    widen: bool = False
+    widen: bool = False  # whether proposals allow for the hyperboloid's curvature
+    sharpest: float = 0.0  # a sensor's noise is taken as at least this share of its baseline
 
     def __call__(self, kernels: Floats, sensor: int, ranges: Floats, rng: np.random.Generator) -> PairUpdates:
         """Update every kernel with each of the sensor's range differences, which are sorted."""
-        receivers, sigma, half = self.setup.sensors[sensor], self.setup.range_std, self.setup.region.upper
+        receivers, half = self.setup.sensors[sensor], self.setup.region.upper
+        sigma = max(self.setup.range_std, self.sharpest * self.setup.baselines.item(sensor))
         kernel_of, measurement_of = gate(kernels, ranges, receivers, sigma**2, self.gate_width)
         measured = ranges[measurement_of]
-        proposals = self.propose(kernels, kernel_of, measured, receivers)
+        proposals = self.propose(kernels, kernel_of, measured, receivers, sigma)
         sums, diverged = np.zeros((len(measured), COLUMNS)), 0
         for drawn in range(0, self.samples if len(measured) else 0, _BLOCK):
             normals = rng.standard_normal((4, min(_BLOCK, self.samples - drawn)), sample_precision(self.setup))
@@ -84,19 +86,19 @@ class FlowUpdate:
         evidence, ess = summarize(sums, proposals, self.samples)
         return PairUpdates(kernel_of, measurement_of, proposals, evidence, ess, diverged)
 
-    def propose(self, kernels: Floats, kernel_of: Indices, measured: Floats, receivers: Floats) -> Floats:
+    def propose(self, kernels: Floats, kernel_of: Indices, measured: Floats, receivers: Floats, sigma: float) -> Floats:
         form = rank_one_form(self.diffusion, self.setup.region.dimension)
         if form is None:
             pairs = zip(kernels[kernel_of], measured, strict=True)
-            proposals = np.reshape([self._migrate_in_matrix_form(*pair, receivers) for pair in pairs], (-1, 9))
+            proposals = np.reshape([self._migrate_in_matrix_form(*pair, receivers, sigma) for pair in pairs], (-1, 9))
         else:
-            R, times, steps = self.setup.range_std**2, self.schedule.times, self.schedule.steps
+            R, times, steps = sigma**2, self.schedule.times, self.schedule.steps
             proposals = migrate_pairs(kernels, kernel_of, measured, receivers, R, times, steps, *form)
         if self.widen:
             widen_for_curvature(proposals, kernels, kernel_of, receivers)
         return proposals
 
-    def _migrate_in_matrix_form(self, kernel: Floats, measured: float, receivers: Floats) -> Floats:
-        problem = tdoa_problem(self.setup, *unpack(kernel), receivers, measured)
+    def _migrate_in_matrix_form(self, kernel: Floats, measured: float, receivers: Floats, sigma: float) -> Floats:
+        problem = tdoa_problem(self.setup.region, *unpack(kernel), receivers, measured, sigma)
         result, axes = migrate(*problem, self.schedule, self.diffusion), np.eye(3)[self.setup.region.free]
         return pack(result.mean @ axes, axes.T @ result.covariance @ axes)

@@ -28,7 +28,8 @@ def stiffness(results: Results) -> Chart:
     setup = cases[0].scenario.build().centred
     sides, sensor = setup.region.sides, setup.sensors[0]
     measured = float(range_differences(sides * (0.2, 0.1, -0.15), sensor[None])[0])
-    prior, measurement = tdoa_problem(setup, sides * (-0.1, 0.2, 0.1), np.diag(sides**2 / 12), sensor, measured)
+    kernel = sides * (-0.1, 0.2, 0.1), np.diag(sides**2 / 12)
+    prior, measurement = tdoa_problem(setup.region, *kernel, sensor, measured, setup.range_std)
     schedule = Schedule(1.2, min(1e-3 * (setup.range_std / sides.max()) ** 2, 1e-3), "end")
 
     chart = new_figure(9, 3.8)
