@@ -1,6 +1,7 @@
 """The ways in which pflsim tells its user that something is wrong."""
 
 import difflib
+import re
 import warnings
 from collections.abc import Iterable
 
@@ -21,6 +22,11 @@ def warn(message: str) -> None:
     warnings.warn(message, InputWarning, stacklevel=3)
 
 
+def printable(text: str) -> str:
+    """Text with a space for each control character, so that it stays on its line."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]", " ", text)
+
+
 def quoted(value: object) -> str:
     """A user's value, short and free of control characters, for use in a message."""
     text = repr(value)
@@ -33,5 +39,5 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     near = difflib.get_close_matches(word.lower()[:100], names, n=1)
     if near:
         return f"did you mean {names[near[0]]!r}?"
-    listed = list(names.values())
+    listed = [printable(name) for name in names.values()]
     return "choose from " + ", ".join(listed[:20]) + (", ..." if len(listed) > 20 else "")

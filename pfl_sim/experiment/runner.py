@@ -1,8 +1,10 @@
 """Does the runs that a results folder still lacks."""
 
+import gc
 import json
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -77,7 +79,17 @@ def _work(task: _Task) -> tuple[dict[str, Any], dict[str, Any]]:
         raise RunError(f"a worker has pflsim version {program_version()}, not {version}; install the same on all")
     from pfl_sim.experiment.trial import run_trial
 
+    _settle_in()
     return run_trial(Case.model_validate(json.loads(description)), run), environment()
+
+
+@cache
+def _settle_in() -> None:
+    from pfl_sim.inference.warm_up import warm_up
+
+    warm_up()
+    # A garbage collection that walked all of Numba's objects would cost a timed run tens of milliseconds.
+    gc.freeze()
 
 
 def _write_tables(folder: Path) -> None:

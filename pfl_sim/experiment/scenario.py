@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field, TypeAdapter, field_validator, model_validator
 
 from pfl_sim import limits
-from pfl_sim.errors import quoted, suggestion
+from pfl_sim.errors import printable, quoted, suggestion
 from pfl_sim.model.geometry import Floats, Setup
 from pfl_sim.model.settings import Conditions, Pair, Point, noise_fault
 from pfl_sim.validation import Count, invalid
@@ -66,7 +66,7 @@ class Scenario(Conditions):
         if not 2 <= len(self.receivers) <= limits.RECEIVERS:
             raise invalid(f"there are {len(self.receivers)}; it needs 2 to {limits.RECEIVERS}", "receivers")
         for name in self.receivers:
-            if not (0 < len(name) <= limits.NAME_LENGTH and name.isprintable() and name == name.strip()):
+            if not (0 < len(name) <= limits.NAME_LENGTH and name == printable(name).strip()):
                 raise invalid(f"{quoted(name)} should be a short name with no space at its ends", "receivers")
         self._check_pairs()
         setup = self.build()

@@ -9,7 +9,6 @@ from pfl_sim.experiment.config import Case
 from pfl_sim.experiment.scenario import Scenario
 from pfl_sim.flow.compiled.update import pack
 from pfl_sim.inference.estimator import estimate, generator
-from pfl_sim.inference.warm_up import warm_up
 from pfl_sim.model.bounds import cramer_rao_rms, known_association_estimates
 from pfl_sim.model.metric import coverage, ospa, score
 from pfl_sim.model.simulator import Scene, simulate
@@ -27,8 +26,7 @@ def estimator_generator(seed: int, run: int) -> np.random.Generator:
 
 
 def run_trial(case: Case, run: int) -> dict[str, Any]:
-    """The run's record; docs/results.md describes its fields."""
-    warm_up()
+    """The run's record; docs/results.md describes its fields. Warm up first, or its time includes compiling."""
     setup, scene = case.scenario.build(), draw_scene(case.scenario, case.seed, run)
     rng = estimator_generator(case.seed, run)
     started = time.perf_counter()

@@ -9,7 +9,7 @@ from typing import Any
 
 from pfl_sim import limits
 from pfl_sim.errors import InputError
-from pfl_sim.files.table import Layout, Table, column_name, missing_column, place_columns
+from pfl_sim.files.table import UNITS, Layout, Table, column_name, missing_column, place_columns
 from pfl_sim.files.text import read_text
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
@@ -34,12 +34,21 @@ def read_table(path: Path, layout: Layout, encoding: str | None = None) -> Table
         if any(cells[len(header) :]):
             hint = " (a decimal comma needs semicolons between the columns)" if delimiter == "," else ""
             raise InputError(f"{path}, line {line}: has {len(cells)} cells, and the header {len(header)}{hint}")
+        if not lines and (stated := _units_row(cells, places, layout)):
+            units |= stated
+            continue
         lines.append(line)
         for name, place in places.items():
             cell = cells[place] if place < len(cells) else ""
             # Names repeat on every row: one string for each keeps a long file small.
             columns[name].append(shared.setdefault(cell, cell) if name in layout.names else cell)
     return Table(str(path), layout, columns, lines, units, delimiter)
+
+
+def _units_row(cells: list[str], places: dict[str, int], layout: Layout) -> dict[str, str]:
+    """The units, if this row under the header has one in every column of numbers."""
+    texts = {name: "".join(cells[places[name] :][:1]).strip("()[] ").lower() for name in layout.numbers}
+    return texts if all(text in UNITS for text in texts.values()) else {}
 
 
 def _split(lines: Iterable[str], delimiter: str, strict: bool) -> Any:

@@ -15,7 +15,8 @@ from pfl_sim.files.cells import decimal_marks, parse_number, unguard
 from pfl_sim.model.geometry import Floats
 
 _EMPTY = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-"}
-_WITH_UNIT = re.compile(r"(.*?)\s*(?:[(\[]\s*(.*?)\s*[)\]]|[_ /](s|ms|us|µs|ns|m|cm|mm|km|ft))")
+UNITS = ("s", "ms", "us", "µs", "ns", "samples", "m", "cm", "mm", "km", "ft")
+_WITH_UNIT = re.compile(rf"(.*?)\s*(?:[(\[]\s*(.*?)\s*[)\]]|[_ /]({'|'.join(UNITS)}))")
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 import codecs
 import os
 import secrets
+import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -37,6 +38,8 @@ def read_text(path: Path, most_bytes: int, encoding: str | None = None) -> str:
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise InputError(f"{path}, line {line}: holds a zero byte, so this is not a text file")
+    # macOS writes an accent apart from its letter; the name is the same.
+    text = unicodedata.normalize("NFC", text)
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
@@ -50,6 +53,11 @@ def _decode(data: bytes, path: Path, encoding: str | None) -> str:
         line = data.count(b"\n", 0, error.start) + 1
         if encoding:
             raise InputError(f"{path}, line {line}: is not valid {encoding}") from None
+    # A code page makes valid UTF-8 only by accident, so this much of it means a damaged UTF-8 file.
+    lenient = data.decode("utf-8", "replace")
+    invalid = lenient.count("\ufffd")
+    if len(lenient) - len(lenient.encode("ascii", "ignore")) - invalid > 2 * invalid:
+        raise InputError(f"{path}, line {line}: has a byte that is not UTF-8, in a file that otherwise is")
     # A code page cannot be told from a few names. Numbers are the same in all of them.
     warn(f"{path}, line {line}: not UTF-8, so read as Windows-1252; if names look wrong, save it as UTF-8")
     try:

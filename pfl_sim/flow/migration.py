@@ -65,10 +65,17 @@ class Step:
     result: Gaussian
 
 
+def _precision(covariance: Floats, owner: str) -> Floats:
+    symmetric = np.abs(covariance - covariance.T).max() <= 1e-9 * np.abs(covariance).max() < np.inf
+    if not (symmetric and np.linalg.eigvalsh(covariance)[0] > 0):
+        raise InputError(f"the {owner}'s covariance should be symmetric and positive definite")
+    return np.linalg.inv(covariance)
+
+
 def flow_steps(prior: Gaussian, measurement: Measurement, schedule: Schedule, diffusion: Diffusion) -> Iterator[Step]:
     """The steps of `migrate`, one at a time. They stop early if the flow stops being finite."""
-    P_inv = np.linalg.inv(prior.covariance)
-    R_inv = np.linalg.inv(measurement.noise_covariance)
+    P_inv = _precision(prior.covariance, "prior")
+    R_inv = _precision(measurement.noise_covariance, "measurement")
     mean, covariance = prior.mean, prior.covariance
     for time, step in zip(schedule.times, schedule.steps, strict=True):
         H = np.atleast_2d(measurement.jacobian(mean))

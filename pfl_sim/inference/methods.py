@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, field_validator, model_validator
 
 from pfl_sim import limits
-from pfl_sim.errors import InputError, quoted, suggestion
+from pfl_sim.errors import InputError, printable, quoted, suggestion
 from pfl_sim.flow.diffusion import Diffusion, OptimizedDiffusion, gromov_diffusion, no_diffusion
 from pfl_sim.flow.schedule import Schedule
 from pfl_sim.validation import Count, Settings, invalid
@@ -116,7 +116,7 @@ class Method(Settings):
     def _within_limit(self) -> "Method":
         if self.kind.diffusion and self.samples > limits.FLOW_SAMPLES:
             raise invalid(f"should be at most {limits.FLOW_SAMPLES:g} for a flow method", "samples")
-        if self.label and not self.label.isprintable():
+        if self.label and printable(self.label) != self.label:
             raise invalid("should be one line of printable text", "label")
         return self
 

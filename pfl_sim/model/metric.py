@@ -34,6 +34,10 @@ def score(truth: ArrayLike, estimates: ArrayLike, cutoff: float, order: float) -
     if not (n_true and n_estimated):
         total = float(cutoff) if size else 0.0
         return Score(total, 0.0, total, n_true, n_estimated, np.empty((0, 2), np.int64))
+    if true_points.ndim != 2 or true_points.shape[1:] != estimated_points.shape[1:]:
+        raise InputError(f"OSPA needs one point a row, got shapes {true_points.shape} and {estimated_points.shape}")
+    if not (np.isfinite(true_points).all() and np.isfinite(estimated_points).all()):
+        raise InputError("OSPA needs finite points")
     distances = np.minimum(cdist(true_points, estimated_points), cutoff)
     # In units of the largest term, so that a high order neither overflows nor underflows.
     unit = cutoff if n_true != n_estimated else max(float(distances.max()), 1e-300)

@@ -23,7 +23,8 @@ def connect(address: str) -> Iterator[Any]:
             "--scheduler needs Dask: install pflsim with its extra, as in pip install '.[cluster]'"
         ) from None
     # Dask logs a traceback for each failure that it also raises.
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    for name in ("distributed", "distributed.client"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError, OverflowError) as error:

@@ -74,13 +74,15 @@ def _doubts(
 ) -> set[str]:
     """A source's flags. Its covariance, and its alternative, are changed in place to match them."""
     region, flags = setup.region, set()
-    if directions_fixed(range_difference_gradients(position, sensors), setup) < region.dimension:
+    gradients = range_difference_gradients(position, sensors)
+    if directions_fixed(gradients, setup) < region.dimension:
         covariance += np.diag(region.sides**2 / 12 + (position - region.centre) ** 2)
         return {"unfixed"}
 
     chi2, freedom = float(((residuals / setup.noise_std) ** 2).sum()), len(residuals) - region.dimension
     if freedom and chi2 > _MISFIT_RATIO**2 * freedom and chdtrc(freedom, chi2) < _MISFIT_CHANCE:
-        covariance *= chi2 / freedom
+        H = gradients * region.free / setup.range_std
+        covariance += (chi2 / freedom - 1) * np.linalg.pinv(H.T @ H, hermitian=True)
         flags.add("misfit")
 
     to_image = setup.mirror(position) - position

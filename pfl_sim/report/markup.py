@@ -5,6 +5,8 @@ import textwrap
 import unicodedata
 from dataclasses import dataclass
 
+from pfl_sim.errors import printable
+
 
 @dataclass(frozen=True)
 class Table:
@@ -16,7 +18,7 @@ class Table:
 
 
 def to_text(table: Table) -> str:
-    rows = [[_printable(cell) for cell in row] for row in (table.header, *table.rows)]
+    rows = [[printable(cell) for cell in row] for row in (table.header, *table.rows)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     rows.insert(1, ["-" * width for width in widths])
     lines = [
@@ -29,12 +31,8 @@ def to_text(table: Table) -> str:
     return "\n".join([table.title, *lines, *textwrap.wrap(table.note, 100)])
 
 
-def _printable(text: str) -> str:
-    return "".join(letter if letter.isprintable() else " " for letter in text)
-
-
 def markdown(text: str) -> str:
-    escaped = re.sub(r"([\\`*_\[\]|$~#])", r"\\\1", _printable(text))
+    escaped = re.sub(r"([\\`*_\[\]|$~#])", r"\\\1", printable(text))
     return escaped.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
 
 
@@ -51,7 +49,7 @@ _GREEK = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"
 
 def latex(text: str) -> str:
     """Pure ASCII that pdfLaTeX sets with its standard fonts. A letter that they lack is given by number."""
-    return re.sub("-(?=-)", "-{}", "".join(map(_latex_letter, _printable(text))))
+    return re.sub("-(?=-)", "-{}", "".join(map(_latex_letter, printable(text))))
 
 
 def _latex_letter(letter: str) -> str:

@@ -15,7 +15,7 @@ from pfl_sim.inference.sensor_loop import Beliefs, sensor_loop
 from pfl_sim.model.geometry import Floats
 from pfl_sim.report.figures.scene import draw_setup, views
 from pfl_sim.report.figures.style import COLOURS, Chart, new_figure
-from pfl_sim.report.statistics import best_case
+from pfl_sim.report.statistics import best_case, figure
 
 _PANELS, _DOTS = 6, 1500
 
@@ -64,7 +64,7 @@ def narrowing_belief(results: Results) -> Chart | None:
             belief = int(parents[belief - 1])
     lineage = lineage[: _PANELS - 1] + lineage[_PANELS - 1 :][-1:]
 
-    chart, (i, j) = new_figure(9.5, 6.6), views(setup)[0]
+    chart, (i, j) = new_figure(9.5, 7), views(setup)[0]
     panels = chart.subplots(2, _PANELS // 2, sharex=True, sharey=True).ravel()
     for axes, (sensor, snapshot, belief, probability) in zip(panels, lineage, strict=False):
         dots = _draw_from(snapshot, belief, rng) + setup.region.centre
@@ -82,7 +82,7 @@ def narrowing_belief(results: Results) -> Chart | None:
             label="belief",
             rasterized=True,
         )
-        axes.set_title(f"sensor {sensor + 1}: spread {spread:.3g} m, existence {probability:.2f}", fontsize=9)
+        axes.set_title(f"after sensor {sensor + 1}\nspread {figure(spread)} m, existence {probability:.2f}", fontsize=9)
         axes.set(xlabel=f"{'xyz'[i]} (m)", ylabel=f"{'xyz'[j]} (m)")
         axes.locator_params(nbins=4)
         axes.label_outer()

@@ -1,0 +1,56 @@
+# Each target sets up what it needs in .venv. Pass PYTHON=python3.12 to choose the interpreter.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
+OUT ?= results/reproduction
+ONE_CORE := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
+
+.PHONY: run test reproduce reference bench accuracy scaling open-choices check-install check-oldest
+
+run: $(VENV)/.installed
+	$(BIN)/pflsim run quick
+
+test: $(VENV)/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(ONE_CORE) $(BIN)/pytest -n 2
+
+reproduce: $(VENV)/.installed
+	$(BIN)/pflsim run table1 --out $(OUT)/table1
+	$(BIN)/pflsim sweep alpha --out $(OUT)/table2
+	$(BIN)/pflsim report $(OUT)
+
+# For maintainers: recompute the committed results.
+reference:
+	rm -rf results/reference/table1 results/reference/table2 results/reference/figures
+	$(MAKE) reproduce OUT=results/reference
+
+bench: $(VENV)/.installed-dev
+	$(ONE_CORE) $(BIN)/python -m benchmarks.kernels
+	$(ONE_CORE) $(BIN)/python -m benchmarks.baseline
+	$(ONE_CORE) $(BIN)/python -m benchmarks.commands
+
+accuracy: $(VENV)/.installed
+	$(ONE_CORE) $(BIN)/python -m benchmarks.accuracy
+
+scaling: $(VENV)/.installed-dev
+	$(ONE_CORE) $(BIN)/python -m benchmarks.scaling
+
+open-choices: $(VENV)/.installed
+	$(ONE_CORE) $(BIN)/python -m benchmarks.open_choices
+
+check-install: $(VENV)/.installed
+	$(BIN)/python .ci/check_install.py wheel git
+
+check-oldest: $(VENV)/.installed
+	$(BIN)/python .ci/check_install.py oldest
+
+$(VENV)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.installed-dev: $(VENV)/.installed
+	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@

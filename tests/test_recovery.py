@@ -1,0 +1,162 @@
+"""Real processes, really interrupted: the same command must end with the numbers of an unbroken run."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+import psutil
+import pytest
+from pandas.testing import assert_frame_equal
+
+from tests.helpers import ENVIRONMENT, numbers, records_in, start, wait_until
+
+RUNS = 60
+COMMAND = ("run", "pfl-os", "--runs", RUNS)
+posix_only = pytest.mark.skipif(os.name != "posix", reason="uses POSIX signals and limits")
+
+
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("unbroken")
+    start(*COMMAND, "--jobs", 1, "--out", folder).communicate(timeout=200)
+    return numbers(folder)
+
+
+@pytest.fixture
+def running(pflsim):
+    """The command part-way through, and its child processes."""
+    with start(*COMMAND, "--jobs", 2, "--out", "out", start_new_session=True) as process:
+        wait_until(lambda: records_in("out") >= 4)
+        yield process, psutil.Process(process.pid).children()
+        process.kill()
+
+
+def gone(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.status() == psutil.STATUS_ZOMBIE
+    return True
+
+
+def check_resumes(pflsim, unbroken):
+    saved = Path("out/records.jsonl").read_bytes().rpartition(b"\n")[0]
+    assert 0 < records_in("out") < RUNS
+    pflsim(*COMMAND, "--out", "out")
+    assert Path("out/records.jsonl").read_bytes().startswith(saved)
+    assert_frame_equal(numbers("out"), unbroken, check_exact=True)
+
+
+@posix_only
+def test_ctrl_c(pflsim, running, unbroken):
+    process, children = running
+    os.killpg(process.pid, signal.SIGINT)
+    errors = process.communicate(timeout=60)[1]
+    assert process.returncode == 130
+    assert "Traceback" not in errors
+    wait_until(lambda: all(map(gone, children)), 30)
+    assert len(numbers("out")) == records_in("out")
+    check_resumes(pflsim, unbroken)
+
+
+def test_a_kill_leaves_no_worker_and_a_report_that_says_unfinished(pflsim, running, unbroken):
+    process, children = running
+    process.kill()
+    assert len(children) >= 2
+    wait_until(lambda: all(map(gone, children)), 30)
+    assert f"UNFINISHED: {records_in('out')} of {RUNS}" in pflsim("report", "out").stdout
+    assert all("UNFINISHED" in Path("out", name).read_text() for name in ("report.md", "report.html", "tables.tex"))
+    check_resumes(pflsim, unbroken)
+
+
+def test_a_dead_worker_and_a_second_process(pflsim, running, unbroken):
+    process, children = running
+    next(child for child in children if "spawn_main" in " ".join(child.cmdline())).kill()
+    assert "another pflsim process" in pflsim(*COMMAND, "--out", "out", code=2).stderr
+    errors = process.communicate(timeout=200)[1]
+    assert process.returncode == 0, errors
+    assert "worker process died" in errors
+    assert_frame_equal(numbers("out"), unbroken, check_exact=True)
+
+
+def test_torn_and_damaged_records_are_done_again(pflsim, unbroken):
+    pflsim(*COMMAND[:-1], 6, "--out", "out")
+    lines = Path("out/records.jsonl").read_bytes().splitlines(keepends=True)
+    Path("out/records.jsonl").write_bytes(b"".join([*lines[:2], b"\0\0\0\n", b"[1]\n", *lines[3:5], lines[5][:-40]]))
+    check_resumes(pflsim, unbroken)
+
+
+@posix_only
+def test_a_full_disk(pflsim, unbroken):
+    import resource
+
+    def fill_at_8_kb():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (8000, 8000))
+
+    process = start(*COMMAND, "--jobs", 1, "--out", "out", preexec_fn=fill_at_8_kb)
+    errors = process.communicate(timeout=200)[1]
+    assert process.returncode == 1
+    assert "same command goes on" in errors
+    assert "Traceback" not in errors
+    check_resumes(pflsim, unbroken)
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    """A scheduler and two workers on loopback, each in a folder of its own."""
+    with ExitStack() as stack:
+
+        def dask(name, *arguments):
+            (tmp_path / name).mkdir()
+            command = [sys.executable, "-m", "dask", *arguments, "--host", "127.0.0.1", "--no-dashboard"]
+            command += ["--dashboard-address", "127.0.0.1:0"]
+            process = subprocess.Popen(command, cwd=tmp_path / name, env=ENVIRONMENT, stderr=subprocess.DEVNULL)
+            stack.enter_context(process)
+            stack.callback(process.kill)
+            return process
+
+        scheduler = dask("scheduler", "scheduler", "--port", "0", "--scheduler-file", "address.json")
+        announcement = tmp_path / "scheduler/address.json"
+        wait_until(lambda: announcement.exists() and announcement.read_text().rstrip().endswith("}"))
+        address = json.loads(announcement.read_text())["address"]
+        yield address, scheduler, [dask(name, "worker", address, "--nthreads", "1", "--no-nanny") for name in "ab"]
+
+
+def test_a_cluster_gives_the_same_numbers_though_a_worker_is_killed(pflsim, cluster, unbroken):
+    from distributed import Client
+
+    address, _, workers = cluster
+    with Client(address) as client:
+        client.wait_for_workers(2, timeout=100)
+    process = start(*COMMAND, "--scheduler", address, "--out", "out")
+    wait_until(lambda: records_in("out") >= 6)
+    workers[0].kill()
+    assert records_in("out") < RUNS
+    errors = process.communicate(timeout=200)[1]
+    assert process.returncode == 0, errors
+    assert_frame_equal(numbers("out"), unbroken, check_exact=True)
+    assert not [path for folder in "ab" for path in Path(folder).rglob("*.jsonl")]
+
+
+def test_a_lost_scheduler_loses_no_run(pflsim, cluster, unbroken):
+    address, scheduler, _ = cluster
+    process = start(*COMMAND, "--scheduler", address, "--out", "out")
+    wait_until(lambda: records_in("out") >= 3)
+    scheduler.kill()
+    errors = process.communicate(timeout=200)[1]
+    assert process.returncode == 1
+    assert "connection to the scheduler was lost" in errors
+    assert "Traceback" not in errors, errors
+    check_resumes(pflsim, unbroken)
+
+
+def test_an_address_with_no_scheduler_is_bad_input(pflsim, monkeypatch):
+    monkeypatch.setattr("pfl_sim.parallel.cluster._CONNECT_SECONDS", 1)
+    with socket.socket() as reserved:
+        reserved.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"
+        assert "cannot connect" in pflsim(*COMMAND, "--scheduler", address, code=2).stderr
+    assert not Path("results").exists()
