@@ -8,12 +8,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from benchmarks.common import show
 from benchmarks.consensus import consensus
 from pfl_sim import Located, ospa
 from pfl_sim.inference.estimator import generator
 from pfl_sim.model.geometry import Floats
+from pfl_sim.model.metric import coverage, score
 from pfl_sim.recordings.locating import solve_request
 from pfl_sim.recordings.request import read_request
 
@@ -41,6 +43,18 @@ def measure(name: str) -> tuple[Located, Floats]:
     return solve_request(request, seed=1, jobs=1, progress=False), np.array(baseline)
 
 
+def _widened_coverage(name: str, located: Located) -> float:
+    """With each std times √(receivers / 2), which allows for all pairs sharing the receivers' arrival times."""
+    truth, receivers = (pd.read_csv(data_folder() / name / f"{table}.csv") for table in ("truth", "receivers"))
+    covered = []
+    for frame, sources in located.sources.groupby("frame"):
+        points, positions = truth[truth["frame"] == int(frame)][list("xyz")].to_numpy(), sources[list("xyz")].to_numpy()
+        variances = sources[["std_x", "std_y", "std_z"]].to_numpy() ** 2 * len(receivers) / 2
+        matches = score(points, positions, _CUTOFF, 1).matches
+        covered.append(coverage(points, positions, variances[..., None] * np.eye(3), matches))
+    return float(np.concatenate(covered).mean())
+
+
 def _row(name: str) -> list[str]:
     located, baseline = measure(name)
     scores = located.scores
@@ -52,9 +66,10 @@ def _row(name: str) -> list[str]:
         f"{baseline.mean():.4f}",
         f"{gap.mean():.4f} (SE {gap.sem():.4f})",
         f"{scores['covered'].sum() / scores['intervals'].sum():.0%}",
+        f"{_widened_coverage(name, located):.0%}",
     ]
 
 
 if __name__ == "__main__":
-    header = ["Recording", "Right number", "PFL-R", "Baseline", "Difference", "Coverage"]
+    header = ["Recording", "Right number", "PFL-R", "Baseline", "Difference", "Coverage", "Widened"]
     show(f"Mean OSPA in metres (cutoff {_CUTOFF:g}, order 1)", header, [_row(name) for name in RECORDINGS])

@@ -61,6 +61,7 @@ _PLAIN_WORDS = {
     "int_parsing": "should be a whole number",
     "int_type": "should be a whole number",
     "int_from_float": "should be a whole number",
+    "too_short": "should not be empty",
     "string_type": "should be text",
 }
 _BOUNDS = {

@@ -131,6 +131,8 @@ def test_a_bad_config_is_refused_before_any_work(pflsim, content, message):
         ("sweep scenario.p_d", "--values"),
         ("sweep scenario.p_d --values 0.5,2", "scenario.p_d: should be at most 1"),
         ("sweep alhpa", "did you mean 'alpha'"),
+        ("run quick --scheduler nonsense://", "not an address"),
+        ("run quick --scheduler 127.0.0.1:99999", "not an address"),
         ("report", "holds no results"),
     ],
 )

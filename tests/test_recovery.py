@@ -6,6 +6,7 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
@@ -13,7 +14,10 @@ import psutil
 import pytest
 from pandas.testing import assert_frame_equal
 
-from tests.helpers import ENVIRONMENT, numbers, records_in, start, wait_until
+from pfl_sim.experiment.trial import draw_scene
+from pfl_sim.inference.estimator import estimate, generator
+from pfl_sim.parallel.interrupts import safe_interrupts
+from tests.helpers import ENVIRONMENT, numbers, records_in, shipped, start, wait_until
 
 RUNS = 60
 COMMAND = ("run", "pfl-os", "--runs", RUNS)
@@ -62,11 +66,24 @@ def test_ctrl_c(pflsim, running, unbroken):
     check_resumes(pflsim, unbroken)
 
 
+@posix_only
+def test_ctrl_c_inside_compiled_code_is_still_a_keyboard_interrupt():
+    config = shipped("dense")
+    arguments = config.scenario.build(), draw_scene(config.scenario, 1, 0).delays, config.method
+    with safe_interrupts():
+        for delay in range(2, 42):
+            with pytest.raises(KeyboardInterrupt):
+                threading.Timer(delay / 1000, os.kill, (os.getpid(), signal.SIGINT)).start()
+                for _ in range(200):
+                    estimate(*arguments, generator(0))
+
+
 def test_a_kill_leaves_no_worker_and_a_report_that_says_unfinished(pflsim, running, unbroken):
     process, children = running
     process.kill()
     assert len(children) >= 2
     wait_until(lambda: all(map(gone, children)), 30)
+    assert len(numbers("out")) >= records_in("out") - 1
     assert f"UNFINISHED: {records_in('out')} of {RUNS}" in pflsim("report", "out").stdout
     assert all("UNFINISHED" in Path("out", name).read_text() for name in ("report.md", "report.html", "tables.tex"))
     check_resumes(pflsim, unbroken)

@@ -15,6 +15,7 @@ from pfl_sim.cli.run import run
 from pfl_sim.cli.simulate import simulate
 from pfl_sim.cli.sweep import sweep
 from pfl_sim.errors import InputError, InputWarning, RunError
+from pfl_sim.parallel.interrupts import safe_interrupts
 from pfl_sim.version import __version__
 
 _RESUMABLE = "Finished runs are saved; the same command goes on from there."
@@ -31,7 +32,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 class _Commands(click.Group):
     def invoke(self, context: click.Context) -> Any:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), safe_interrupts():
             warnings.simplefilter("always", InputWarning)
             warnings.showwarning = _show_warning
             try:

@@ -38,9 +38,9 @@ def run_experiment(
         except BaseException:
             # The tables follow the records even so, unless the disk is the trouble.
             with suppress(OSError):
-                _write_tables(folder)
+                _write_tables(store)
             raise
-        _write_tables(folder)
+        _write_tables(store)
 
 
 def _fill(store: Store, cases: list[Case], jobs: int, client: Any, announce_compilation: Callable[[], None]) -> None:
@@ -92,7 +92,8 @@ def _settle_in() -> None:
     gc.freeze()
 
 
-def _write_tables(folder: Path) -> None:
+def _write_tables(store: Store) -> None:
     from pfl_sim.experiment.results import load_results  # pandas, which workers can do without
 
-    load_results(folder).write_tables()
+    store.close()
+    load_results(store.folder).write_tables()

@@ -7,15 +7,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TextIO
 
 import yaml
 from filelock import FileLock, Timeout
 
 from pfl_sim.errors import InputError, quoted, warn
 from pfl_sim.experiment.config import Case, Config
-from pfl_sim.experiment.folder import MANIFEST, RECORDS, Manifest, read_manifest, read_records
+from pfl_sim.experiment.folder import MANIFEST, RECORDS, RUN_COLUMNS, Manifest, read_manifest, read_records
 from pfl_sim.experiment.labels import compact
+from pfl_sim.files.csv_writer import write_rows, write_table
 from pfl_sim.files.text import check_writable, write_text
 from pfl_sim.version import program_version
 
@@ -27,8 +28,10 @@ _ELSEWHERE = "choose another --out, or remove the folder"
 class Store:
     """An open results folder. `done` has the finished runs of each label."""
 
-    def __init__(self, folder: Path, manifest: Manifest, done: dict[str, set[int]], log: BinaryIO) -> None:
-        self.folder, self.done = folder, done
+    def __init__(
+        self, folder: Path, manifest: Manifest, done: dict[str, set[int]], log: BinaryIO, runs_table: TextIO
+    ) -> None:
+        self.folder, self.done, self._runs_table = folder, done, runs_table
         self._manifest, self._log, self._synced = manifest, log, time.monotonic()
 
     def add(self, record: dict[str, Any], environment: dict[str, Any]) -> None:
@@ -43,9 +46,15 @@ class Store:
         line = memoryview(json.dumps(record, separators=(",", ":"), allow_nan=False).encode() + b"\n")
         while line:
             line = line[self._log.write(line) :]
+        write_rows(self._runs_table, [[record[column] for column in RUN_COLUMNS]])
         if time.monotonic() - self._synced > _SYNC_SECONDS:
             os.fsync(self._log.fileno())
             self._synced = time.monotonic()
+
+    def close(self) -> None:
+        """Put everything on the disk, and let go of runs.csv: Windows cannot replace an open file."""
+        os.fsync(self._log.fileno())
+        self._runs_table.close()
 
 
 @contextmanager
@@ -71,10 +80,15 @@ def open_store(folder: Path, config: Config, cases: list[Case]) -> Iterator[Stor
         manifest = Manifest(program_version(), held, config.sweep.key if config.sweep else None, environments)
         write_text(folder / MANIFEST, manifest.to_json())
         write_text(folder / "config.yaml", _to_yaml(resolved))
-        with (folder / RECORDS).open("a+b", buffering=0) as log:
+        # runs.csv follows the records as they come. The runner sorts it at the end.
+        rows = ([record[column] for column in RUN_COLUMNS] for record in read_records(folder, cases))
+        write_table(folder / "runs.csv", RUN_COLUMNS, rows)
+        with (
+            (folder / RECORDS).open("a+b", buffering=0) as log,
+            (folder / "runs.csv").open("a", buffering=1, encoding="utf-8", newline="") as runs_table,
+        ):
             _drop_torn_record(log)
-            yield Store(folder, manifest, done, log)
-            os.fsync(log.fileno())
+            yield Store(folder, manifest, done, log, runs_table)
     finally:
         lock.release()
 

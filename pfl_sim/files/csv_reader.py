@@ -25,7 +25,7 @@ def read_table(path: Path, layout: Layout, encoding: str | None = None) -> Table
     while not header[-1]:
         header.pop()
     columns: dict[str, list[str]] = {name: [] for name in places}
-    lines, shared = [], dict[str, str]()
+    lines, shared = list[int](), dict[str, str]()
     for line, cells in _rows(text, delimiter, header_line, path):
         first = cells[0] if cells else ""
         is_comment = first.startswith("#") and (first[1:2] in ("", " ") or len(cells) < len(header))

@@ -1,8 +1,10 @@
 """The one place where bytes become text, and where files are replaced."""
 
 import codecs
+import errno
 import os
 import secrets
+import tempfile
 import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -83,13 +85,16 @@ def check_writable(path: Path) -> None:
     try:
         if path.is_dir():
             raise InputError(f"{path}: is a folder; give a file's name")
+        if _is_stream(path):
+            return
         existing = next(parent for parent in path.resolve().parents if parent.exists())
+        if not existing.is_dir():
+            raise InputError(f"{path}: cannot be written, because {existing} is not a folder")
+        tempfile.TemporaryFile(dir=existing).close()
     except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise  # a full disk is no fault of the input
         raise InputError(f"{path}: cannot be written: {error.strerror}") from None
-    if not existing.is_dir():
-        raise InputError(f"{path}: cannot be written, because {existing} is not a folder")
-    if not _is_stream(path) and not os.access(existing, os.W_OK):
-        raise InputError(f"{path}: cannot be written, because {existing} is read-only")
 
 
 def _is_stream(path: Path) -> bool:

@@ -69,7 +69,7 @@ def _precision(covariance: Floats, owner: str) -> Floats:
     symmetric = np.abs(covariance - covariance.T).max() <= 1e-9 * np.abs(covariance).max() < np.inf
     if not (symmetric and np.linalg.eigvalsh(covariance)[0] > 0):
         raise InputError(f"the {owner}'s covariance should be symmetric and positive definite")
-    return np.linalg.inv(covariance)
+    return np.asarray(np.linalg.inv(covariance), float)
 
 
 def flow_steps(prior: Gaussian, measurement: Measurement, schedule: Schedule, diffusion: Diffusion) -> Iterator[Step]:

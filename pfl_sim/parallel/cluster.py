@@ -18,6 +18,7 @@ def connect(address: str) -> Iterator[Any]:
     """A client of the scheduler at `address`."""
     try:
         from distributed import Client
+        from distributed.comm import get_address_host_port
     except ImportError:
         raise InputError(
             "--scheduler needs Dask: install pflsim with its extra, as in pip install '.[cluster]'"
@@ -26,8 +27,14 @@ def connect(address: str) -> Iterator[Any]:
     for name in ("distributed", "distributed.client"):
         logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
+        # A client takes long to give up on an address that it cannot even read.
+        if not 0 < get_address_host_port(address)[1] < 2**16:
+            raise ValueError
+    except (ValueError, NotImplementedError):
+        raise InputError(f"--scheduler: {quoted(address)} is not an address such as tcp://host:8786") from None
+    try:
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError, TypeError, RuntimeError, OverflowError) as error:
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"--scheduler: cannot connect to {quoted(address)}: {error}") from None
     with client:
         if not client.nthreads():

@@ -14,6 +14,7 @@ from pfl_sim.errors import InputError, quoted, warn
 from pfl_sim.inference.methods import Method
 from pfl_sim.inference.warm_up import warm_up
 from pfl_sim.model.geometry import Delays, Setup
+from pfl_sim.parallel.interrupts import safe_interrupts
 from pfl_sim.parallel.local import map_locally
 from pfl_sim.recordings.frames import FLAGS, Solution, solve_frame
 from pfl_sim.recordings.located import Located, assignment_table, score_table, source_table
@@ -76,7 +77,8 @@ def locate(
         clutter_mean=clutter_mean, method=method, cutoff=cutoff, order=order, tdoa_unit=tdoa_unit,
         flip_sign=flip_sign, checks=checks, encoding=encoding,
     )  # fmt: skip
-    return solve_request(request, seed, jobs, progress)
+    with safe_interrupts():
+        return solve_request(request, seed, jobs, progress)
 
 
 def solve_request(

@@ -84,6 +84,9 @@ def fits_mirrored(points: Floats, setup: Setup, sensors: Floats) -> Mask:
 
 
 def warn_about_geometry(setup: Setup) -> None:
+    if setup.range_std > setup.baselines.max():
+        warn(f"the noise amounts to {setup.range_std:.3g} m, more than the longest baseline; is it in seconds?")
+        return
     region = setup.region
     points = region.lower + region.sides * np.random.default_rng(0).random((64, 3))
     fixed = max(

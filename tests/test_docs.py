@@ -1,0 +1,57 @@
+"""Runs the manual: `sh` blocks are commands, `yaml` blocks configs, and a page's `python` blocks one script."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from pfl_sim.experiment.keys import KEYS
+from tests.helpers import ROOT
+
+PAGES = [ROOT / "README.md", ROOT / "results/README.md", *sorted((ROOT / "docs").glob("*.md"))]
+_BLOCK = re.compile(r"(?<!<!-- not run -->\n)^```(sh|yaml|python)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+def text(page):
+    return (ROOT / page).read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if _BLOCK.search(text(page))], ids=lambda page: page.name)
+def test_the_examples_run(pflsim, page):
+    shutil.copytree(ROOT / "examples", "examples")
+    names = {}
+    for language, block in _BLOCK.findall(text(page)):
+        if language == "python":
+            exec(block, names)
+        elif language == "yaml":
+            Path("example.yaml").write_text(block, encoding="utf-8")
+            pflsim("run", "example.yaml", "--runs", 1)
+        else:
+            for line in block.replace("\\\n", "").splitlines():
+                program, *arguments = shlex.split(line, comments=True)
+                assert program == "pflsim"
+                pflsim(*arguments, *(["--runs", 1] if arguments[0] in ("run", "sweep") else []))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text(page)):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", text(path), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+def test_every_config_key_is_documented():
+    for key in KEYS:
+        assert re.search(rf"[`.]{key.rpartition('.')[2]}[`.]", text("docs/config.md")), key
+
+
+@pytest.mark.parametrize("table", ["table1", "table2"])
+def test_the_reproduction_page_quotes_the_committed_results(table):
+    for row in pd.read_csv(ROOT / f"results/reference/{table}/summary.csv").itertuples():
+        assert f"{row.ospa_mean:.2f} ± {row.ospa_se:.2f}" in text("docs/reproduction.md"), row.label
