@@ -10,7 +10,7 @@ import numpy as np
 from pfl_sim.model.geometry import Delays, Floats, Indices, Mask, Setup
 
 _SOLVE_STEPS, _REFINE_STEPS = 5, 3
-_REFINED = 24  # candidates in each round
+_REFINED, _TRIPLES_FOR_ONE_MORE = 24, 100  # candidates in each round
 
 
 def consensus(setup: Setup, delays: Delays, rng: np.random.Generator, triples: int, patience: int) -> Floats:
@@ -20,7 +20,7 @@ def consensus(setup: Setup, delays: Delays, rng: np.random.Generator, triples: i
     free = np.ones(len(frame.ranges), bool)
     while fruitless < patience and frame.could_hold_a_source(free):
         points = frame.solve_triples(free, triples, rng)
-        points, evidence, _ = frame.refine(frame.most_promising(points), np.ones_like(free))
+        points, evidence, _ = frame.refine(frame.most_promising(points, triples), np.ones_like(free))
         fruitless += 1
         if (evidence > 0).any():
             # Choosing afresh from all rounds lets a real source displace a ghost made of its measurements.
@@ -97,10 +97,10 @@ class _Frame:
         nearest = np.searchsorted((line[1:] + line[:-1]) / 2, predicted)
         return offsets / distances, np.flatnonzero(free)[nearest], line[nearest] - predicted
 
-    def most_promising(self, points: Floats) -> Floats:
+    def most_promising(self, points: Floats, triples: int) -> Floats:
         residuals = self._nearest(points, np.ones(len(self.ranges), bool))[2]
         support = np.maximum(self.gains - 0.5 * (residuals / (3 * self.sigma)) ** 2, 0).sum(axis=0)
-        return points[:, np.argsort(-support)[:_REFINED]]
+        return points[:, np.argsort(-support)[: _REFINED + triples // _TRIPLES_FOR_ONE_MORE]]
 
     def refine(self, points: Floats, free: Mask, steps: int = _REFINE_STEPS) -> tuple[Floats, Floats, Indices]:
         """Refined points, their log evidence, and their measurements (-1 for a miss). The gate narrows."""

@@ -153,6 +153,14 @@ def test_pfl_r_in_a_dense_scene():
     assert trials("dense", 100)["ospa"].mean() <= 3.0
 
 
+def test_pfl_r_declares_no_source_that_nothing_heard():
+    setup = shipped("pfl-r", "p_d=0.05", "clutter_mean=4", "noise_std=1", "sensors=[[east, west]]").scenario.build()
+    for run in range(20):
+        delays = simulate(setup, 3, generator(run)).delays
+        found = estimate(setup, delays, Method(name="PFL-R", expected_sources=100), generator(0))
+        assert (found.picks >= 0).any(axis=1).all()
+
+
 def test_pfl_r_invents_no_sources():
     assert (trials("pfl-r", 500, "sources=0")["n_estimated"] > 0).mean() <= 0.01
 

@@ -26,11 +26,7 @@ _STANDARD_OUTPUT = Path("-")
     help="BS, PFL-D, PFL-S, PFL-OS, or the default PFL-R (not from the paper).",
 )
 @click.option(
-    "--set",
-    "settings",
-    multiple=True,
-    metavar="KEY=VALUE",
-    help="Override a setting of the method; repeatable.",
+    "--set", "settings", multiple=True, metavar="KEY=VALUE", help="Override a setting of the method; repeatable."
 )
 @click.option("--tdoa-unit", metavar="UNIT", help="s (the default), ms, us, ns, or a sample rate such as 48000Hz.")
 @click.option("--flip-sign", is_flag=True, help="The delays are the arrival at b minus the arrival at a.")
@@ -64,8 +60,7 @@ def locate(
 
     to_stdout = out == _STANDARD_OUTPUT
     _check_outputs(
-        [None if to_stdout else out, assignments, plot],
-        [given[name] for name in ("tdoas", "receivers", "truth")],
+        [None if to_stdout else out, assignments, plot], [given[name] for name in ("tdoas", "receivers", "truth")]
     )
     if plot and plot.suffix.lower() not in _PLOT_FORMATS:
         raise InputError(f"--plot {plot}: the name should end in one of {', '.join(_PLOT_FORMATS)}")

@@ -47,10 +47,7 @@ class _Commands(click.Group):
                 code, message = 1, "Error: out of memory; try fewer --jobs, kernels or samples."
             except (RunError, OSError) as error:
                 code, message = 1, f"Error: {error}."
-            _fail(
-                code,
-                f"\n{message} {_RESUMABLE}" if context.invoked_subcommand in ("run", "sweep") else message,
-            )
+            _fail(code, f"\n{message} {_RESUMABLE}" if context.invoked_subcommand in ("run", "sweep") else message)
 
 
 @click.group(cls=_Commands, commands=[run, sweep, report, locate, simulate, init])

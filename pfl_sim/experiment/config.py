@@ -74,9 +74,6 @@ class Case(Settings):
 
     def identity(self) -> dict[str, Any]:
         """Everything that decides the numbers of a run."""
-        scenario = {
-            **self.scenario.model_dump(mode="json"),
-            "sensors": [list(pair) for pair in self.scenario.pairs],
-        }
+        scenario = {**self.scenario.model_dump(mode="json"), "sensors": [list(pair) for pair in self.scenario.pairs]}
         method = {key: value for key, value in self.method.effective_settings().items() if key != "label"}
         return {"scenario": scenario, "method": method, "ospa": self.ospa.model_dump(), "seed": self.seed}

@@ -55,10 +55,7 @@ def _fill(store: Store, cases: list[Case], jobs: int, client: Any, announce_comp
         outcomes = map_locally(_work, _missing(store, cases), min(jobs, total - done))
     else:
         outcomes = map_on_cluster(_work, _missing(store, cases), client)
-    with (
-        closing(outcomes),
-        tqdm(total=total, initial=done, unit="run", smoothing=0.02, mininterval=0.5) as bar,
-    ):
+    with closing(outcomes), tqdm(total=total, initial=done, unit="run", smoothing=0.02, mininterval=0.5) as bar:
         for record, worker_environment in outcomes:
             store.add(record, worker_environment)
             bar.update()

@@ -128,10 +128,7 @@ def _check_same_experiment(folder: Path, cases: list[Case]) -> list[dict[str, An
 
 
 def _difference(before: dict[str, Any], now: dict[str, Any]) -> str:
-    gone, new = (
-        [label for label in before if label not in now],
-        [label for label in now if label not in before],
-    )
+    gone, new = ([label for label in before if label not in now], [label for label in now if label not in before])
     if bool(gone) != bool(new):
         return f"the method {quoted((gone or new)[0])} is {'there but not here' if gone else 'here but not there'}"
     changed = next((label for label in before if label in now and before[label] != now[label]), None)

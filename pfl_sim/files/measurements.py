@@ -61,10 +61,7 @@ def parse_receivers(table: Table) -> dict[str, tuple[float, float, float]]:
 
 
 def parse_tdoas(
-    table: Table,
-    receivers: dict[str, tuple[float, float, float]],
-    seconds_in_unit: float | None,
-    flip_sign: bool,
+    table: Table, receivers: dict[str, tuple[float, float, float]], seconds_in_unit: float | None, flip_sign: bool
 ) -> Recording:
     """`seconds_in_unit` is what the user says of the delays' unit, if anything."""
     if not len(table):

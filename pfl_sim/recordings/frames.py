@@ -50,14 +50,7 @@ def solve_frame(setup: Setup, delays: Delays, method: Method, seed: int) -> Solu
         source_of[places] = source
         residuals[places] = measured[places] - range_differences(positions[source], sensors) / setup.speed
         flags.append(
-            _doubts(
-                setup,
-                sensors,
-                residuals[places],
-                positions[source],
-                covariances[source],
-                alternatives[source],
-            )
+            _doubts(setup, sensors, residuals[places], positions[source], covariances[source], alternatives[source])
         )
     alternatives = np.where(np.isnan(alternatives), positions, alternatives)
     existence = found.existence[order]
@@ -65,12 +58,7 @@ def solve_frame(setup: Setup, delays: Delays, method: Method, seed: int) -> Solu
 
 
 def _doubts(
-    setup: Setup,
-    sensors: Floats,
-    residuals: Floats,
-    position: Floats,
-    covariance: Floats,
-    alternative: Floats,
+    setup: Setup, sensors: Floats, residuals: Floats, position: Floats, covariance: Floats, alternative: Floats
 ) -> set[str]:
     """A source's flags. Its covariance, and its alternative, are changed in place to match them."""
     region, flags = setup.region, set()

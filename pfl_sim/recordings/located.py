@@ -71,12 +71,7 @@ def assignment_table(recording: Recording, frames: list[Any], used: Mask, soluti
 
 
 def score_table(
-    frames: list[Any],
-    truth: list[Floats],
-    solutions: list[Solution],
-    setup: Setup,
-    cutoff: float,
-    order: float,
+    frames: list[Any], truth: list[Floats], solutions: list[Solution], setup: Setup, cutoff: float, order: float
 ) -> pd.DataFrame:
     """Frames past the last solution are those that only the truth has."""
     estimates = [(solution.positions, solution.covariances) for solution in solutions]

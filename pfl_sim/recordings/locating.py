@@ -82,11 +82,7 @@ def locate(
 
 
 def solve_request(
-    request: Request,
-    seed: int,
-    jobs: int,
-    progress: bool,
-    announce_compilation: Callable[[], None] = lambda: None,
+    request: Request, seed: int, jobs: int, progress: bool, announce_compilation: Callable[[], None] = lambda: None
 ) -> Located:
     if not (isinstance(seed, int | np.integer) and seed >= 0 and isinstance(jobs, int) and 1 <= jobs <= limits.JOBS):
         raise InputError(f"seed should be a whole number from 0 and jobs one from 1, got {quoted((seed, jobs))}")

@@ -10,15 +10,7 @@ from pydantic import ValidationError
 
 from pfl_sim import limits
 from pfl_sim.errors import InputError, quoted
-from pfl_sim.files.measurements import (
-    RECEIVERS,
-    TDOAS,
-    TRUTH,
-    Recording,
-    parse_receivers,
-    parse_tdoas,
-    parse_truth,
-)
+from pfl_sim.files.measurements import RECEIVERS, TDOAS, TRUTH, Recording, parse_receivers, parse_tdoas, parse_truth
 from pfl_sim.inference.methods import Method
 from pfl_sim.model.geometry import Delays, Floats, Indices, Mask, Setup
 from pfl_sim.model.settings import OspaSettings, noise_fault

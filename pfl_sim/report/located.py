@@ -32,15 +32,9 @@ def located_summary(request: Request, located: Located) -> Table:
     if (scores := located.scores) is not None:
         ospa, right = Mean.of(scores["ospa"]), scores["n_true"] == scores["n_estimated"]
         rows += [
-            [
-                f"Mean OSPA (cutoff {request.ospa.cutoff:g} m, order {request.ospa.order:g})",
-                f"{ospa.value:.4g} m",
-            ],
+            [f"Mean OSPA (cutoff {request.ospa.cutoff:g} m, order {request.ospa.order:g})", f"{ospa.value:.4g} m"],
             ["Its standard error", figure(ospa.standard_error)],
             ["Frames with the right number of sources", f"{right.sum()} of {len(right)}"],
-            [
-                "95% intervals that hold the truth",
-                f"{scores['covered'].sum()} of {scores['intervals'].sum()}",
-            ],
+            ["95% intervals that hold the truth", f"{scores['covered'].sum()} of {scores['intervals'].sum()}"],
         ]
     return Table(f"Summary of {method_label(request.method)}", ["Quantity", "Value"], rows)

@@ -4,16 +4,7 @@ import math
 
 import numpy as np
 
-from pfl_sim.flow.compiled.algebra import (
-    Symmetric,
-    Vector,
-    covariance_at,
-    dot,
-    plus,
-    scaled,
-    times,
-    vector_at,
-)
+from pfl_sim.flow.compiled.algebra import Symmetric, Vector, covariance_at, dot, plus, scaled, times, vector_at
 from pfl_sim.flow.compiled.jit import compiled, inlined, subroutine
 from pfl_sim.model.geometry import Floats, Indices
 

@@ -45,11 +45,7 @@ def _free_part(H: Vector, half: Vector) -> Vector:
 
 @inlined
 def _clip(x: Vector, half: Vector) -> Vector:
-    return (
-        min(max(x[0], -half[0]), half[0]),
-        min(max(x[1], -half[1]), half[1]),
-        min(max(x[2], -half[2]), half[2]),
-    )
+    return (min(max(x[0], -half[0]), half[0]), min(max(x[1], -half[1]), half[1]), min(max(x[2], -half[2]), half[2]))
 
 
 @subroutine
@@ -76,14 +72,7 @@ def _least_squares(frame: Packed, x: Vector, picks: Indices) -> tuple[Vector, Sy
     """The best position in the region for these picks, its covariance, and the log evidence."""
     a, b, log_gains, _, ranges, half, R, log_prior = frame
     # The region's own precision keeps the covariance finite in a direction that no pick fixes.
-    prior = (
-        _uniform_precision(half[0]),
-        0.0,
-        0.0,
-        _uniform_precision(half[1]),
-        0.0,
-        _uniform_precision(half[2]),
-    )
+    prior = (_uniform_precision(half[0]), 0.0, 0.0, _uniform_precision(half[1]), 0.0, _uniform_precision(half[2]))
     best, best_chi2, best_J, best_step = x, math.inf, prior, (0.0, 0.0, 0.0)
     failures, length, precision = 0, 1.0, 1.0 / R
     for _ in range(_NEWTON_STEPS):
@@ -115,11 +104,12 @@ def _least_squares(frame: Packed, x: Vector, picks: Indices) -> tuple[Vector, Sy
         else:
             break
     C, root_det = _invert(best_J)
-    log_evidence = log_prior - 0.5 * best_chi2 - math.log(root_det)
+    log_evidence, heard = log_prior - 0.5 * best_chi2 - math.log(root_det), False
     for s in range(len(picks)):
         if picks[s] >= 0:
-            log_evidence += log_gains[s]
-    return best, C, log_evidence
+            log_evidence, heard = log_evidence + log_gains[s], True
+    # With a low p_d, a source that no sensor heard can be likely. There is still nowhere to put it.
+    return best, C, log_evidence if heard else -math.inf
 
 
 @inlined

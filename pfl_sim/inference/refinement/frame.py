@@ -60,8 +60,10 @@ class Frame:
         self.log_gains = np.log(odds_per_metre / (root_two_pi * setup.range_std))
         # The same for a pick known only to be somewhere in the sensor's span.
         self.detection_odds = odds_per_metre / (2 * setup.baselines)
-        self.log_unseen = math.log(expected_sources) + len(ranges) * math.log(1 - p_d)
-        log_prior = self.log_unseen + math.log(root_two_pi**region.dimension / region.volume)
+        log_all_miss = len(ranges) * math.log(1 - p_d)
+        # For deciding when to stop, where expecting too few sources would end the search early.
+        self.log_unseen = math.log(max(expected_sources, 2.0)) + log_all_miss
+        log_prior = log_all_miss + math.log(expected_sources * root_two_pi**region.dimension / region.volume)
         a, b = np.ascontiguousarray(setup.sensors.transpose(1, 0, 2))
         x, y, z = region.upper.tolist()
         self.packed: Packed = (

@@ -18,8 +18,8 @@ from pfl_sim.model.geometry import Floats, Mask
 
 _KERNELS_PER_OCTAVE = 32  # of scale, between the shortest baseline and the region
 _MOST_DOUBLINGS = 1  # of the kernels, as passes find nothing
-_GATE_WIDTH = 2.5
-_NEGLIGIBLE = 1e-3
+_GATE_WIDTH = 2.5  # standard deviations; narrow, since a later pass makes up for a loss
+_NEGLIGIBLE = 1e-3  # of a belief's mass
 _SHARPEST = 1e-3  # of a baseline: the least noise that flat kernels can follow
 _EXTRA_SENSORS = 1  # in a pass, beyond those that fix a position
 
@@ -36,7 +36,7 @@ class FlowProposer:
     ) -> None:
         self._frame, self._expected, self._rng, self._diagnostics = frame, expected, rng, diagnostics
         setup, shortest = frame.setup, float(frame.setup.baselines.min())
-        self._coarse = frame
+        self._coarse = frame  # the same measurements, with no less noise than the search can work with
         if setup.range_std < _SHARPEST * shortest:
             self._coarse = Frame(replace(setup, noise_std=_SHARPEST * shortest / setup.speed), ranges, expected)
         assert method.kind.diffusion is not None
@@ -49,6 +49,7 @@ class FlowProposer:
         self._most_doublings = 0 if method.kernels else _MOST_DOUBLINGS
 
     def propose(self, open_to_search: Mask, fruitless: int) -> Fits:
+        """Candidates from the measurements open to search, after `fruitless` passes that found nothing."""
         frame, setup = self._frame, self._coarse.setup
         counts = np.bincount(frame.sensor_of[open_to_search])
         order = self._rng.permutation(np.flatnonzero(counts))[: setup.region.dimension + _EXTRA_SENSORS]

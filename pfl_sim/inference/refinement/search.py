@@ -24,9 +24,9 @@ _SURE = 1e-3  # the odds of an overlooked source at which the search ends
 _PATIENCE = 12  # fruitless passes at which it ends regardless
 _DOUBTFUL = 0.02  # a source may be a ghost if so few detections are less likely than this
 _SECOND_LOOKS = 8  # fruitless passes that a doubtful source is given
-_RESTARTS = 32
+_RESTARTS = 32  # starting points in the search for a second root
 _PROGRESS = 1.0  # in log evidence
-_FEWEST_EXPECTED = 0.3
+_FEWEST_EXPECTED = 0.2
 
 
 def search(
@@ -37,8 +37,7 @@ def search(
     proposer_type: type[FlowProposer] = FlowProposer,
 ) -> Estimate:
     """`setup` is centred, and each sensor's `ranges` are sorted. The benchmarks swap the proposer."""
-    surplus = sum(map(len, ranges)) / len(ranges) - setup.clutter_mean
-    expected = method.expected_sources or max(surplus / detection_probability(setup), _FEWEST_EXPECTED)
+    expected = method.expected_sources or sources_suggested(setup, ranges)
     frame, diagnostics = Frame(setup, ranges, expected), Diagnostics()
     proposer = proposer_type(frame, ranges, expected, method, rng, diagnostics)
     chosen = pool = Fits.none(len(ranges))
@@ -55,6 +54,15 @@ def search(
         chosen, losers = challenge(frame, chosen, pool)
         if chosen.total <= before + _PROGRESS:
             return hedge(frame, chosen, losers, diagnostics)
+
+
+def sources_suggested(setup: Setup, ranges: list[Floats]) -> float:
+    """The prior number of sources: what the measurements exceed the clutter by, less one standard error.
+
+    Without that margin, a frame that happens to have much clutter would also lower the bar for a ghost.
+    """
+    surplus = sum(map(len, ranges)) / len(ranges) - setup.clutter_mean - math.sqrt(setup.clutter_mean / len(ranges))
+    return max(surplus / detection_probability(setup), _FEWEST_EXPECTED)
 
 
 def _worth_searching(frame: Frame, chosen: Fits, fruitless: int) -> Mask | None:

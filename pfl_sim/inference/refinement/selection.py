@@ -22,9 +22,7 @@ _OWN_SHARE = 0.5  # of the damage; the sources that follow a challenger in may m
 
 def distinct(fits: Fits) -> Fits:
     """The contenders, best first, without repeats. Mirror images share their picks, and both stay."""
-    return fits[
-        _distinct_rows(fits.kernels, fits.picks, fits.log_evidence, np.argsort(-fits.log_evidence, kind="stable"))
-    ]
+    return fits[_distinct_rows(*fits.arrays, np.argsort(-fits.log_evidence, kind="stable"))]
 
 
 @inlined

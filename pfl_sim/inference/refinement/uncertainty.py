@@ -12,7 +12,7 @@ from pfl_sim.inference.association import associate
 from pfl_sim.inference.estimate import Diagnostics, Estimate
 from pfl_sim.inference.refinement.fitting import leave_one_out
 from pfl_sim.inference.refinement.frame import Fits, Frame
-from pfl_sim.model.geometry import Floats, Indices
+from pfl_sim.model.geometry import Floats, Indices, Mask
 
 _RIVAL_ODDS = 0.025  # a less likely rival has no bearing on a 95% interval
 _SAME_PLACE = 4.0  # standard deviations
@@ -31,9 +31,7 @@ def hedge(frame: Frame, chosen: Fits, losers: list[Fits], diagnostics: Diagnosti
         margin = chosen.total - loser.total
         if margin >= log_odds.max(initial=0) and math.exp(-margin) < _RIVAL_ODDS:
             continue
-        offsets = loser.kernels[None, :, :3] - positions[:, None]
-        both = covariances[:, None] + unpack(loser.kernels)[1][None] + np.diag(~region.free)
-        near = np.einsum("jki,jki->jk", offsets, np.linalg.solve(both, offsets[..., None])[..., 0]) < _SAME_PLACE**2
+        near = _same_place(positions, covariances, *unpack(loser.kernels))
         strangers = np.flatnonzero(~near.any(axis=0))
         for source in np.flatnonzero(~near.any(axis=1)):
             # A stranger with most of the same picks is this source in another place. Else it is gone.
@@ -42,15 +40,21 @@ def hedge(frame: Frame, chosen: Fits, losers: list[Fits], diagnostics: Diagnosti
             if 2 * shared.max(initial=0) < (own >= 0).sum():
                 log_odds[source] = min(log_odds[source], margin)
             elif math.exp(-margin) > max(rival_odds[source], _RIVAL_ODDS):
-                rival_odds[source], rivals[source] = (
-                    math.exp(-margin),
-                    loser.kernels[strangers[shared.argmax()], :3],
-                )
+                rival_odds[source] = math.exp(-margin)
+                rivals[source] = loser.kernels[strangers[shared.argmax()], :3]
 
     to_rival = np.nan_to_num(rivals - positions)
     covariances += (rival_odds / (1 + rival_odds))[:, None, None] * to_rival[:, :, None] * to_rival[:, None]
     existence = expit(np.maximum(log_odds, 0))
     return Estimate(positions, covariances, existence, diagnostics, chosen.picks, rivals, chosen.total)
+
+
+def _same_place(means: Floats, covariances: Floats, other_means: Floats, other_covariances: Floats) -> Mask:
+    """For each source and each other one, whether they agree within their errors."""
+    offsets, both = other_means - means[:, None], covariances[:, None] + other_covariances
+    # A fixed axis, or a direction that nothing fixes, would leave the matrix singular.
+    both += 1e-12 * np.einsum("jkii->jk", both)[..., None, None] * np.eye(3)
+    return np.einsum("jki,jki->jk", offsets, np.linalg.solve(both, offsets[..., None])[..., 0]) < _SAME_PLACE**2
 
 
 @compiled
@@ -73,11 +77,9 @@ def _average_over_picks(
             total, mean, square = 1.0, 0.0, 0.0
             for m in range(count):
                 weight, residual = odds[j, m] * nu[j, m], residuals[j, first + m]
-                total, mean, square = (
-                    total + weight,
-                    mean + weight * residual,
-                    square + weight * residual * residual,
-                )
+                total += weight
+                mean += weight * residual
+                square += weight * residual * residual
             mean, square, picked = mean / total, square / total, picks[j, s] >= 0
             pull = vector_at(pulls[j], s)
             shift = mean - (residuals[j, picks[j, s]] if picked else 0.0)

@@ -73,15 +73,7 @@ def narrowing_belief(results: Results) -> Chart | None:
         axes.plot(*scene.sources[:, (i, j)].T, "o", color=COLOURS[0], fillstyle="none", markersize=10, label="truth")
         axes.margins(0.06)
         axes.set(xlim=axes.get_xlim(), ylim=axes.get_ylim())
-        axes.plot(
-            *dots[:, (i, j)].T,
-            ".",
-            color=COLOURS[1],
-            markersize=2,
-            alpha=0.5,
-            label="belief",
-            rasterized=True,
-        )
+        axes.plot(*dots[:, (i, j)].T, ".", color=COLOURS[1], markersize=2, alpha=0.5, label="belief", rasterized=True)
         axes.set_title(f"after sensor {sensor + 1}\nspread {figure(spread)} m, existence {probability:.2f}", fontsize=9)
         axes.set(xlabel=f"{'xyz'[i]} (m)", ylabel=f"{'xyz'[j]} (m)")
         axes.locator_params(nbins=4)

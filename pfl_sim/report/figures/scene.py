@@ -41,30 +41,13 @@ def _draw(setup: Setup, truth: Floats | None, positions: Floats, stds: Floats, f
         draw_setup(axes, setup, (i, j))
         if truth is not None:
             axes.plot(
-                truth[:, i],
-                truth[:, j],
-                "o",
-                color=COLOURS[0],
-                fillstyle="none",
-                markersize=size + 3,
-                label="truth",
+                truth[:, i], truth[:, j], "o", color=COLOURS[0], fillstyle="none", markersize=size + 3, label="truth"
             )
-        for rows, colour, label in (
-            (~flagged, COLOURS[1], "estimate"),
-            (flagged, COLOURS[3], "flagged estimate"),
-        ):
+        for rows, colour, label in ((~flagged, COLOURS[1], "estimate"), (flagged, COLOURS[3], "flagged estimate")):
             if rows.any():
                 x, y, bars = positions[rows, i], positions[rows, j], 1.96 * stds[rows]
                 axes.errorbar(
-                    x,
-                    y,
-                    bars[:, j],
-                    bars[:, i],
-                    ".",
-                    color=colour,
-                    markersize=size,
-                    linewidth=0.7,
-                    label=label,
+                    x, y, bars[:, j], bars[:, i], ".", color=colour, markersize=size, linewidth=0.7, label=label
                 )
         axes.set(xlabel=f"{'xyz'[i]} (m)", ylabel=f"{'xyz'[j]} (m)")
         axes.set_aspect("equal", adjustable="datalim")
