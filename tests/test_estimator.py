@@ -13,6 +13,7 @@ from pfl_sim.experiment.trial import run_trial
 from pfl_sim.inference.estimate import Diagnostics
 from pfl_sim.inference.estimator import estimate, generator, start_beliefs
 from pfl_sim.inference.methods import METHODS, Kind, Method
+from pfl_sim.inference.refinement.frame import Frame
 from pfl_sim.model.simulator import simulate
 from pfl_sim.model.tdoa import range_differences
 from tests.helpers import python, shipped
@@ -153,12 +154,11 @@ def test_pfl_r_in_a_dense_scene():
     assert trials("dense", 100)["ospa"].mean() <= 3.0
 
 
-def test_pfl_r_declares_no_source_that_nothing_heard():
-    setup = shipped("pfl-r", "p_d=0.05", "clutter_mean=4", "noise_std=1", "sensors=[[east, west]]").scenario.build()
-    for run in range(20):
-        delays = simulate(setup, 3, generator(run)).delays
-        found = estimate(setup, delays, Method(name="PFL-R", expected_sources=100), generator(0))
-        assert (found.picks >= 0).any(axis=1).all()
+def test_a_fit_never_gives_up_its_last_measurement():
+    # So much clutter that any pick lowers the evidence.
+    setup = shipped("pfl-r", "p_d=0.05", "clutter_mean=50", "noise_std=0.1", "sensors=[[east, west]]").scenario.build()
+    fits = Frame(setup, [np.array([100.0])], 100).fit(np.zeros((1, 9)), np.array([[0]]))
+    assert fits.picks.tolist() == [[0]]
 
 
 def test_pfl_r_invents_no_sources():

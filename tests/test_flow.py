@@ -100,7 +100,8 @@ def test_the_optimized_diffusion_minimises_the_papers_objective(alpha, rank):
 @every_diffusion
 def test_weights_correct_a_coarse_flow(diffusion):
     prior, measurement, posterior, evidence = linear_problem(3, 1)
-    schedule, rng = Schedule(2, 0.1, "end"), np.random.default_rng(0)
+    # Where each flow errs on the wide side: too narrow a proposal would have weights of infinite variance.
+    schedule, rng = Schedule(2, 0.1, "start" if diffusion is gromov_diffusion else "end"), np.random.default_rng(0)
     result = importance_sample(prior, measurement, schedule, diffusion, samples=400_000, rng=rng)
     error = 5 * np.sqrt(posterior.covariance.max() ** 2 * 2 / result.ess)
     assert distance(result.posterior, posterior) < error

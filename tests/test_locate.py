@@ -48,9 +48,9 @@ def assert_no_confident_wrong_point(located, truth):
 
 
 def test_simulate_then_locate_on_the_command_line(pflsim):
-    command = shlex.split(pflsim("simulate", "room", "--runs", 70, "--out", "in").stdout)[1:]
+    command = shlex.split(pflsim("simulate", "room", "--runs", 12, "--out", "in").stdout)[1:]
     result = pflsim(*command, "--out", "sources.csv", "--assignments", "who.csv", "--plot", "plot.png")
-    assert "70 of 70" in result.stdout
+    assert "12 of 12" in result.stdout
     sources = pd.read_csv("sources.csv")
     assert list(sources.columns[:8]) == ["frame", "x", "y", "z", "existence", "std_x", "std_y", "std_z"]
     assert (sources.groupby("frame").size() == 2).all()

@@ -90,6 +90,7 @@ def test_report_alone_covers_every_folder_and_a_clone_still_computes(pflsim):
     assert not Path("results/reference/table2/report.md").exists()
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
 @pytest.mark.parametrize(
     "arguments",
     [

@@ -67,12 +67,11 @@ def locate(
     request = read_request(region=region.split(","), method=_method(method, settings), **given)
 
     from pfl_sim.files.csv_writer import write_rows, write_table
-    from pfl_sim.parallel.local import usable_cores
-    from pfl_sim.recordings.locating import solve_request
+    from pfl_sim.recordings.locating import solve_request, useful_jobs
     from pfl_sim.report.located import located_summary, located_table
     from pfl_sim.report.markup import to_text
 
-    located = solve_request(request, seed, jobs or usable_cores(), True, announce_compilation)
+    located = solve_request(request, seed, jobs or useful_jobs(request), True, announce_compilation)
     for path, table in ((out, located.sources), (assignments, located.assignments)):
         if path and table is located.sources and to_stdout:
             write_rows(sys.stdout, [table.columns, *table.itertuples(index=False)])

@@ -15,13 +15,13 @@ from pfl_sim.inference.methods import Method
 from pfl_sim.inference.warm_up import warm_up
 from pfl_sim.model.geometry import Delays, Setup
 from pfl_sim.parallel.interrupts import safe_interrupts
-from pfl_sim.parallel.local import map_locally
+from pfl_sim.parallel.local import map_locally, usable_cores
 from pfl_sim.recordings.frames import FLAGS, Solution, solve_frame
 from pfl_sim.recordings.located import Located, assignment_table, score_table, source_table
 from pfl_sim.recordings.probing import PROBED_FRAMES, check_sign_and_noise
 from pfl_sim.recordings.request import Request, read_request
 
-_DELAYS_FOR_A_WORKER = 2000  # with fewer, PFL-R is done before another process has started
+_DELAYS_FOR_A_WORKER = 10_000  # with fewer, PFL-R is done before another process has started
 
 
 def locate(
@@ -81,6 +81,13 @@ def locate(
         return solve_request(request, seed, jobs, progress)
 
 
+def useful_jobs(request: Request) -> int:
+    """All usable cores, unless the work is too little to share."""
+    if request.method.kind.refined:
+        return min(usable_cores(), 1 + int(request.used.sum()) // _DELAYS_FOR_A_WORKER)
+    return usable_cores()
+
+
 def solve_request(
     request: Request, seed: int, jobs: int, progress: bool, announce_compilation: Callable[[], None] = lambda: None
 ) -> Located:
@@ -113,8 +120,6 @@ def solve_request(
 
 def _solve_frames(request: Request, setup: Setup, seed: int, jobs: int, progress: bool) -> list[Solution]:
     count = len(request.recording.frames)
-    if request.method.kind.refined:
-        jobs = min(jobs, 1 + int(request.used.sum()) // _DELAYS_FOR_A_WORKER)
     tasks = ((frame, setup, request.delays_of(frame), request.method, seed) for frame in range(count))
     with closing(map_locally(_work, tasks, min(jobs, count))) as outcomes:
         solved = dict(tqdm(outcomes, total=count, unit="frame", disable=not progress, mininterval=0.5))

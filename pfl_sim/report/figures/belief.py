@@ -18,6 +18,7 @@ from pfl_sim.report.figures.style import COLOURS, Chart, new_figure
 from pfl_sim.report.statistics import best_case, figure
 
 _PANELS, _DOTS = 6, 1500
+_MOST_MEASUREMENTS = 60  # for each sensor; a more crowded scene would hold the report up for minutes
 
 
 def _method_to_show(results: Results) -> tuple[Case, Method]:
@@ -45,6 +46,8 @@ def _draw_from(beliefs: Beliefs, belief: int, rng: np.random.Generator) -> Float
 
 def narrowing_belief(results: Results) -> Chart | None:
     case, method = _method_to_show(results)
+    if case.scenario.source_count + case.scenario.clutter_mean > _MOST_MEASUREMENTS:
+        return None
     setup, scene = case.scenario.build(), draw_scene(case.scenario, case.seed, 0)
     rng, diagnostics = estimator_generator(case.seed, 0), Diagnostics()
     beliefs = start_beliefs(setup.centred, method, rng, diagnostics)
