@@ -65,6 +65,7 @@ def test_the_same_delays_however_saved(tmp_path, form):
         (CLEAN + "2,a,Sud,0.1", "line 5: unknown receiver 'Sud'; did you mean 'Süd'"),
         (CLEAN + "2,a,a,0.1", "line 5: 'a' and 'a' are in the same place"),
         (CLEAN + "2,a,c,abc", "line 5: tdoa 'abc' is not a number"),
+        pytest.param(CLEAN + "2,a,c," + "1" * 100_000 + "x", "line 5: tdoa .* is not a number", id="long"),
         (CLEAN + "2,a,c,inf", "line 5: tdoa 'inf' is not a number"),
         (CLEAN + "2,a,c,1e999", "line 5: tdoa '1e999' is beyond the limit"),
         (CLEAN + "2,a,c,0,001", "line 5: has 5 cells.*decimal comma"),

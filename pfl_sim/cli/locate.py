@@ -59,9 +59,8 @@ def locate(
     from pfl_sim.recordings.request import read_request
 
     to_stdout = out == _STANDARD_OUTPUT
-    _check_outputs(
-        [None if to_stdout else out, assignments, plot], [given[name] for name in ("tdoas", "receivers", "truth")]
-    )
+    out_file = None if to_stdout else out
+    _check_outputs([out_file, assignments, plot], [given[name] for name in ("tdoas", "receivers", "truth")])
     if plot and plot.suffix.lower() not in _PLOT_FORMATS:
         raise InputError(f"--plot {plot}: the name should end in one of {', '.join(_PLOT_FORMATS)}")
     request = read_request(region=region.split(","), method=_method(method, settings), **given)
@@ -72,10 +71,10 @@ def locate(
     from pfl_sim.report.markup import to_text
 
     located = solve_request(request, seed, jobs or useful_jobs(request), True, announce_compilation)
-    for path, table in ((out, located.sources), (assignments, located.assignments)):
-        if path and table is located.sources and to_stdout:
-            write_rows(sys.stdout, [table.columns, *table.itertuples(index=False)])
-        elif path:
+    if to_stdout:
+        write_rows(sys.stdout, [located.sources.columns, *located.sources.itertuples(index=False)])
+    for path, table in ((out_file, located.sources), (assignments, located.assignments)):
+        if path:
             write_table(path, list(table.columns), table.itertuples(index=False))
     if plot:
         from pfl_sim.report.figures.scene import plot_located

@@ -4,6 +4,7 @@ import codecs
 import errno
 import os
 import secrets
+import shutil
 import tempfile
 import unicodedata
 from collections.abc import Iterator
@@ -114,6 +115,8 @@ def replacing(path: Path) -> Iterator[Path]:
         yield temporary
         with temporary.open("ab") as file:
             os.fsync(file.fileno())
+        if path.exists():
+            shutil.copymode(path, temporary)
         temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
