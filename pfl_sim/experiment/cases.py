@@ -1,6 +1,5 @@
 """Expands a config, with its list of methods and its sweep, into cases."""
 
-import json
 from collections.abc import Iterator
 from typing import Any
 
@@ -20,7 +19,7 @@ _LONGEST_VALUE = 40  # characters in a label
 
 def expand(config: Config) -> list[Case]:
     """The distinct cases, method by method. A method that the swept key does not affect appears once."""
-    plain = [_case(config, method, method_label(method)) for method in config.all_methods]
+    plain = (_case(config, method, method_label(method)) for method in config.all_methods)
     cases: dict[str, Case] = {}
     for case in _swept(config) if config.sweep else plain:
         first = cases.setdefault(case.label, case)
@@ -68,11 +67,11 @@ def _variant(data: dict[str, Any], path: KeyPath, value: Any) -> Config:
 
 
 def _value_text(variant: Config, path: KeyPath) -> str:
-    value: Any = json.loads(variant.model_dump_json())
-    for part in path:
-        value = value[part]
     if path == ("method",):
         return method_label(variant.all_methods[0])
+    value: Any = variant.model_dump()
+    for part in path:
+        value = value[part]
     return str(value) if path == ("seed",) else compact(value)
 
 

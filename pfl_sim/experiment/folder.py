@@ -68,6 +68,11 @@ def read_records(folder: Path, cases: list[Case]) -> Iterator[dict[str, Any]]:
                 yield record
 
 
+def run_row(record: dict[str, Any]) -> tuple[Any, ...]:
+    """A record's row of runs.csv."""
+    return tuple(record[column] for column in RUN_COLUMNS)
+
+
 def _is_whole(record: Any) -> bool:
     numbers = all(isinstance(record[column], int | float) for column in RUN_COLUMNS[1:])
     return numbers and all(isinstance(record[name], list) for name in _LISTS)

@@ -40,8 +40,8 @@ def method_label(method: Method, without: frozenset[str] = frozenset()) -> str:
     kind = method.kind
     parts = [method.label or method.name]
     if not method.label:
-        defaults = flat_settings(kind.defaults)
-        settings = {key: flat_settings(method.effective_settings())[key] for key in defaults if key not in without}
+        defaults, given = flat_settings(kind.defaults), flat_settings(method.effective_settings())
+        settings = {key: given[key] for key in defaults if key not in without}
         if kind.diffusion is None and "samples" in settings:
             parts.append(number(settings.pop("samples")))
         if "alpha" in settings:

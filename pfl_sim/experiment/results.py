@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from pfl_sim.experiment.config import Case
-from pfl_sim.experiment.folder import RUN_COLUMNS, Manifest, read_manifest, read_records
+from pfl_sim.experiment.folder import RUN_COLUMNS, Manifest, read_manifest, read_records, run_row
 from pfl_sim.experiment.labels import flat_settings
 from pfl_sim.files.csv_writer import write_table
 
@@ -81,7 +81,7 @@ def load_results(folder: Path, cases: list[Case] | None = None) -> Results:
     for record in read_records(folder, cases):
         label = record["label"]
         if record["run"] < cases[places[label]].runs:
-            rows.append(tuple(record[column] for column in RUN_COLUMNS))
+            rows.append(run_row(record))
             if record["run"] < first_records.setdefault(label, record)["run"]:
                 first_records[label] = record
     rows.sort(key=lambda row: (places[row[0]], row[1]))

@@ -14,7 +14,7 @@ from filelock import FileLock, Timeout
 
 from pfl_sim.errors import InputError, quoted, warn
 from pfl_sim.experiment.config import Case, Config
-from pfl_sim.experiment.folder import MANIFEST, RECORDS, RUN_COLUMNS, Manifest, read_manifest, read_records
+from pfl_sim.experiment.folder import MANIFEST, RECORDS, RUN_COLUMNS, Manifest, read_manifest, read_records, run_row
 from pfl_sim.experiment.labels import compact
 from pfl_sim.files.csv_writer import write_rows, write_table
 from pfl_sim.files.text import check_writable, write_text
@@ -46,7 +46,7 @@ class Store:
         line = memoryview(json.dumps(record, separators=(",", ":"), allow_nan=False).encode() + b"\n")
         while line:
             line = line[self._log.write(line) :]
-        write_rows(self._runs_table, [[record[column] for column in RUN_COLUMNS]])
+        write_rows(self._runs_table, [run_row(record)])
         if time.monotonic() - self._synced > _SYNC_SECONDS:
             os.fsync(self._log.fileno())
             self._synced = time.monotonic()
@@ -68,21 +68,7 @@ def open_store(folder: Path, config: Config, cases: list[Case]) -> Iterator[Stor
     except Timeout:
         raise InputError(f"{folder}: another pflsim process is using it; wait, or choose another --out") from None
     try:
-        environments = _check_same_experiment(folder, cases)
-        done: dict[str, set[int]] = {case.label: set() for case in cases}
-        for record in read_records(folder, cases):
-            done[record["label"]].add(record["run"])
-        # Asking for fewer runs than the folder holds takes none out of it.
-        held = [
-            case.model_copy(update={"runs": max(case.runs, max(done[case.label], default=0) + 1)}) for case in cases
-        ]
-        resolved = {**config.resolved(), "runs": max(config.runs, min(case.runs for case in held))}
-        manifest = Manifest(program_version(), held, config.sweep.key if config.sweep else None, environments)
-        write_text(folder / MANIFEST, manifest.to_json())
-        write_text(folder / "config.yaml", _to_yaml(resolved))
-        # runs.csv follows the records as they come. The runner sorts it at the end.
-        rows = ([record[column] for column in RUN_COLUMNS] for record in read_records(folder, cases))
-        write_table(folder / "runs.csv", RUN_COLUMNS, rows)
+        manifest, done = _take_stock(folder, config, cases)
         with (
             (folder / RECORDS).open("a+b", buffering=0) as log,
             (folder / "runs.csv").open("a", buffering=1, encoding="utf-8", newline="") as runs_table,
@@ -91,6 +77,25 @@ def open_store(folder: Path, config: Config, cases: list[Case]) -> Iterator[Stor
             yield Store(folder, manifest, done, log, runs_table)
     finally:
         lock.release()
+
+
+def _take_stock(folder: Path, config: Config, cases: list[Case]) -> tuple[Manifest, dict[str, set[int]]]:
+    """Find the finished runs, and bring the manifest, config.yaml and runs.csv in line with them."""
+    environments = _check_same_experiment(folder, cases)
+    done: dict[str, set[int]] = {case.label: set() for case in cases}
+    rows = []
+    for record in read_records(folder, cases):
+        done[record["label"]].add(record["run"])
+        rows.append(run_row(record))
+    # Asking for fewer runs than the folder holds takes none out of it.
+    held = [case.model_copy(update={"runs": max(case.runs, max(done[case.label], default=0) + 1)}) for case in cases]
+    resolved = {**config.resolved(), "runs": max(config.runs, min(case.runs for case in held))}
+    manifest = Manifest(program_version(), held, config.sweep.key if config.sweep else None, environments)
+    write_text(folder / MANIFEST, manifest.to_json())
+    write_text(folder / "config.yaml", _to_yaml(resolved))
+    # runs.csv follows the records as they come. The runner sorts it at the end.
+    write_table(folder / "runs.csv", RUN_COLUMNS, rows)
+    return manifest, done
 
 
 def _to_yaml(data: dict[str, Any]) -> str:

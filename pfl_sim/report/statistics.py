@@ -36,13 +36,9 @@ def figure(value: float) -> str:
     """About three significant digits, and at least two decimals below 100."""
     if not math.isfinite(value):
         return "-"
-    return (
-        f"{value:.2f}"
-        if value == 0 or 0.1 <= abs(value) < 100
-        else f"{value:.0f}"
-        if abs(value) >= 100
-        else f"{value:.3g}"
-    )
+    if abs(value) >= 100:
+        return f"{value:.0f}"
+    return f"{value:.3g}" if 0 < abs(value) < 0.1 else f"{value:.2f}"
 
 
 def mean_of(results: Results, case: Case, column: str = "ospa") -> Mean:
