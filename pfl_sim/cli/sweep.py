@@ -2,10 +2,11 @@ from pathlib import Path
 
 import click
 
+from pfl_sim import paper
 from pfl_sim.cli.common import RESULTS, read, run_and_print, run_options
 from pfl_sim.errors import InputError
 
-_ALPHA, _PAPER_ALPHAS = "method.alpha", "0.01,0.1,0.5"
+_ALPHA, _PAPER_ALPHAS = "method.alpha", ",".join(map(str, paper.ALPHAS))
 
 
 @click.command()

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import least_squares
 
 from pfl_sim.model.arrivals import ECHO_SCALES, FAINTER, ROUGH, Array, ArrivalSetup, Pulses
 from pfl_sim.model.bounds import least_rms
 from pfl_sim.model.geometry import Floats, Mask
+from pfl_sim.model.position_fit import fit_position
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,21 +96,16 @@ def cramer_rao_rms(setup: ArrivalSetup, scene: ArrivalScene) -> Floats:
 
 
 def _fit(setup: ArrivalSetup, start: Floats, seen: Mask, ranges: Floats) -> Floats:
-    array, region, sigma = setup.array, setup.array.space.region, setup.errors.noise_std * setup.array.speed
-    start, axes = np.clip(start, region.lower, region.upper), np.eye(3)[region.free]
-
-    # The unknown is the step from the start in noise units. Centring takes out the emission time.
-    def point(step: Floats) -> Floats:
-        return (start + sigma * step @ axes)[None]
+    array = setup.array
 
     def centred(rows: Floats) -> Floats:
+        """Without what all receivers have in common, which the emission time takes up."""
         return rows - rows.mean(axis=0)
 
-    solution = least_squares(
-        lambda step: centred(array.ranges(point(step))[0, seen] - ranges) / sigma,
-        np.zeros(region.dimension),
-        lambda step: centred(array.range_gradients(point(step))[0, seen]) @ axes.T,
-        bounds=(axes @ (region.lower - start) / sigma, axes @ (region.upper - start) / sigma),
-        method="dogbox",
+    return fit_position(
+        lambda point: centred(array.ranges(point[None])[0, seen] - ranges),
+        lambda point: centred(array.range_gradients(point[None])[0, seen]),
+        start,
+        array.space.region,
+        setup.errors.noise_std * array.speed,
     )
-    return point(solution.x)[0]

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import expit
 
-from pfl_sim.model.geometry import Floats, Indices, best_plane
+from pfl_sim.model.geometry import Floats, Indices, Plane, best_plane
 from pfl_sim.model.space import Space
 
 ROUGH = 3.0  # how many times the noise a rough arrival has
@@ -101,8 +101,8 @@ class Array:
         return self.space.to_map(self.receivers)
 
     @cached_property
-    def plane(self) -> tuple[Floats, Floats]:
-        """A point on the plane that fits the receivers best, and its normal, in map metres."""
+    def plane(self) -> Plane:
+        """The plane that fits the receivers best, in map metres."""
         return best_plane(self.on_map, self.space.region.free)
 
     @property

@@ -1,9 +1,9 @@
 """How well a scene could be solved by someone who is told which measurement came from which source."""
 
 import numpy as np
-from scipy.optimize import least_squares
 
 from pfl_sim.model.geometry import Floats, Setup
+from pfl_sim.model.position_fit import fit_position
 from pfl_sim.model.simulator import Scene
 from pfl_sim.model.tdoa import range_difference_gradients, range_differences
 
@@ -23,22 +23,13 @@ def known_association_estimates(setup: Setup, scene: Scene) -> Floats:
 
 
 def _fit(setup: Setup, start: Floats, sensors: Floats, ranges: Floats) -> Floats:
-    region, sigma = setup.region, setup.range_std
-    start = np.clip(start, region.lower, region.upper)
-    axes = np.eye(3)[region.free]
-
-    # The unknown is the step from the start in noise units, which gives the tolerances a scale.
-    def point(step: Floats) -> Floats:
-        return start + sigma * step @ axes
-
-    solution = least_squares(
-        lambda step: (range_differences(point(step), sensors) - ranges) / sigma,
-        np.zeros(region.dimension),
-        lambda step: range_difference_gradients(point(step), sensors) @ axes.T,
-        bounds=(axes @ (region.lower - start) / sigma, axes @ (region.upper - start) / sigma),
-        method="dogbox",
+    return fit_position(
+        lambda point: range_differences(point, sensors) - ranges,
+        lambda point: range_difference_gradients(point, sensors),
+        start,
+        setup.region,
+        setup.range_std,
     )
-    return point(solution.x)
 
 
 def cramer_rao_rms(setup: Setup, scene: Scene) -> Floats:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,11 +44,22 @@ class Region:
         return float(self.sides[self.free].prod())
 
 
-def best_plane(points: Floats, free: Mask) -> tuple[Floats, Floats]:
-    """A point on the plane (in 2-D, the line) that fits these points best, and its normal."""
+class Plane(NamedTuple):
+    """A plane or, where sources have two free coordinates, a line."""
+
+    anchor: Floats  # any point on it
+    normal: Floats
+
+    def mirror(self, points: Floats) -> Floats:
+        """The reflections of points (..., 3)."""
+        return points - 2 * ((points - self.anchor) @ self.normal)[..., None] * self.normal
+
+
+def best_plane(points: Floats, free: Mask) -> Plane:
+    """The plane that fits these points best, along the free axes."""
     offsets, normal = (points - points.mean(axis=0))[:, free], np.zeros(3)
     normal[free] = np.linalg.eigh(offsets.T @ offsets).eigenvectors[:, 0]
-    return points.mean(axis=0), normal
+    return Plane(points.mean(axis=0), normal)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,10 +101,9 @@ class Setup:
         return replace(self, receivers=self.receivers - self.region.centre, region=Region(-half, half))
 
     @cached_property
-    def _best_plane(self) -> tuple[Floats, Floats]:
+    def plane(self) -> Plane:
+        """The plane that fits the receivers best."""
         return best_plane(self.receivers[np.unique(self.pairs)], self.region.free)
 
     def mirror(self, points: Floats) -> Floats:
-        """Reflect points in the plane (in 2-D, the line) that fits the receivers best."""
-        anchor, normal = self._best_plane
-        return points - 2 * ((points - anchor) @ normal)[..., None] * normal
+        return self.plane.mirror(points)

@@ -6,13 +6,14 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy.optimize import least_squares, linear_sum_assignment
+from scipy.optimize import linear_sum_assignment
 
 from pfl_sim.inference.estimate import Estimate
 from pfl_sim.inference.estimator import estimate
 from pfl_sim.inference.methods import Method
 from pfl_sim.inference.sensor_loop import clutter_intensities, detection_probability
 from pfl_sim.model.geometry import Delays, Floats, Indices, Mask, Setup
+from pfl_sim.model.position_fit import fit_position
 from pfl_sim.model.tdoa import range_difference_gradients, range_differences
 from pfl_sim.recordings.models.base import Known, Model, Piece, Rates, Solution
 from pfl_sim.streams import generator
@@ -137,16 +138,16 @@ class DelayModel(Model[DelayFrame]):
         return positions, inverse @ covariances @ inverse.transpose(0, 2, 1)
 
     def _refit(self, start: Floats, picks: Indices, measured: Floats) -> Floats:
-        array, region, sigma = self.array, self.array.space.region, self.setup.range_std
-        axes, own = np.eye(3)[region.free], picks >= 0
-
-        def misfits(step: Floats) -> Floats:
-            predicted = self.across(array.ranges((start + sigma * step @ axes)[None]))[0, own]
-            return (predicted - measured[picks[own]] * array.speed) / sigma
-
-        bounds = axes @ (region.lower - start) / sigma, axes @ (region.upper - start) / sigma
-        step = least_squares(misfits, np.zeros(len(axes)), bounds=bounds, method="dogbox", diff_step=1e-3).x
-        return start + sigma * step @ axes if own.any() else start
+        array, own = self.array, picks >= 0
+        if not own.any():
+            return start
+        return fit_position(
+            lambda point: self.across(array.ranges(point[None]))[0, own] - measured[picks[own]] * array.speed,
+            lambda point: self.across(array.range_gradients(point[None]))[0, own],
+            start,
+            array.space.region,
+            self.setup.range_std,
+        )
 
     def learnt(self, pieces: list[DelayFrame], solutions: list[Solution | None], known: Known) -> Self:
         picks = chances = listened = spare = 0

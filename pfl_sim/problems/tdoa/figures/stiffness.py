@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from pfl_sim import paper
 from pfl_sim.experiment.results import Results
 from pfl_sim.flow.compiled.update import tdoa_problem
 from pfl_sim.flow.diffusion import OptimizedDiffusion, gromov_diffusion
@@ -12,7 +13,6 @@ from pfl_sim.flow.schedule import Schedule
 from pfl_sim.model.tdoa import range_differences
 from pfl_sim.report.figures.style import METHOD_COLOURS, Chart, new_figure
 
-_PAPER_ALPHAS = (0.01, 0.1, 0.5)
 _LINES = ("--", "-", ":", "-.", (0, (8, 2)), (0, (3, 1, 1, 1, 1, 1)))
 
 
@@ -25,7 +25,7 @@ def stiffness(results: Results) -> Chart:
     own = {(case.method.alpha, case.method.diffusion_scale) for case in cases if "alpha" in case.method.kind.defaults}
     scales = {scale for _, scale in own} or {OptimizedDiffusion().scale}
     if len(own) < 2:
-        own |= {(alpha, scale) for alpha in _PAPER_ALPHAS for scale in scales}
+        own |= {(alpha, scale) for alpha in paper.ALPHAS for scale in scales}
     diffusions = {
         f"PFL-OS, α = {alpha:g}" + (f", scale {scale:g}" if len(scales) > 1 else ""): OptimizedDiffusion(alpha, scale)
         for alpha, scale in sorted(own)[: len(_LINES)]
