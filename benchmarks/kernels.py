@@ -1,7 +1,8 @@
-"""The flow update against NumPy, against Stone Soup, and against the arithmetic that it cannot avoid."""
+"""The flow update against NumPy, Stone Soup and the arithmetic that it cannot avoid; BS against NumPy's generators."""
 
 import math
 import re
+from functools import partial
 from typing import Any
 
 import numba
@@ -9,6 +10,8 @@ import numpy as np
 
 from benchmarks import numpy_update
 from benchmarks.common import best_times, shipped, show, show_hardware
+from pfl_sim.experiment.cases import expand
+from pfl_sim.experiment.trial import run_trial
 from pfl_sim.flow.compiled import weighting
 from pfl_sim.flow.compiled.intrinsics import exp2
 from pfl_sim.flow.compiled.update import FlowUpdate, pack
@@ -142,8 +145,34 @@ def against_bare_loop() -> None:
     show("(d) Weighted samples, float32", ["Loop", "Million/s", "ns each", "pflsim's time / this"], rows, note)
 
 
+def _fill_repeatedly(rng: np.random.Generator, block: Floats, repeats: int) -> None:
+    for _ in range(repeats):
+        rng.random(out=block, dtype=block.dtype)
+
+
+def bootstrap_against_generators(runs: int = 3) -> None:
+    """Whole runs of BS, weighting and resampling included, against only drawing as many coordinates in NumPy."""
+    block, repeats = 8192, 2500  # a block stays in the cache, where NumPy is fastest
+    rivals = {
+        f"{bits.__name__}, {real.__name__}": partial(
+            _fill_repeatedly, np.random.Generator(bits(0)), np.empty((3, block), real), repeats
+        )
+        for bits in (np.random.SFC64, np.random.PCG64DXSM)
+        for real in (np.float64, np.float32)
+    }
+    cases = [case for table in ("table1", "supplement-table1") for case in expand(shipped(table))[:2]]
+    trials = [partial(run_trial, case, run) for case in cases for run in range(runs)]
+    particles = np.reshape([trial()["samples_drawn"] for trial in trials], (-1, runs)).sum(axis=1)
+    times = np.array(best_times(*rivals.values(), *trials, rounds=3))
+    theirs, ours = times[: len(rivals)] / (block * repeats), times[len(rivals) :].reshape(-1, runs).sum(axis=1)
+    costs = [*zip(rivals, theirs, strict=True), *zip((case.label for case in cases), ours / particles, strict=True)]
+    rows = [[name, f"{1e9 * cost:.2f}", f"{cost / theirs.min():.2f}"] for name, cost in costs]
+    show("(e) A particle of BS", ["Code", "ns each", "Against NumPy's fastest"], rows)
+
+
 if __name__ == "__main__":
     show_hardware()
     against_numpy()
     against_stone_soup()
     against_bare_loop()
+    bootstrap_against_generators()

@@ -23,12 +23,14 @@ from _pytest.runner import runtestprotocol
 
 MODULES = (
     "inference.association", "inference.sensor_loop", "inference.births", "inference.wide_prior", "inference.mixture",
-    "inference.resampled", "inference.particles", "inference.estimator", "flow.compiled.algebra", "flow.compiled.tdoa",
+    "inference.resampled", "inference.particles", "inference.prior_particles", "inference.systematic",
+    "inference.estimator", "flow.compiled.algebra", "flow.compiled.tdoa", "flow.compiled.uniforms",
     "flow.compiled.migration", "flow.compiled.weighting", "flow.compiled.resampling", "flow.compiled.stiffness",
     "flow.compiled.update",
 )  # fmt: skip
-_TESTS = ["tests/test_equations.py", "tests/test_association.py", "tests/test_compiled.py"]
-_LEFT_OUT = "not (float32 or polynomial or mean_square or (migration_equals and end))"  # too slow uncompiled
+_TESTS = ["tests/test_equations.py", "tests/test_association.py", "tests/test_compiled.py", "tests/test_particles.py"]
+# Too slow uncompiled.
+_LEFT_OUT = "not (float32_is or polynomial or mean_square or uncorrelated or (migration_equals and end))"
 _NO_EQUATIONS = ("_kth_largest", "count_below", "_load", "_store")
 _COUNTING = ("range", "np.empty", "np.zeros", "slice", "InputError")  # calls whose arguments are sizes or text
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow)

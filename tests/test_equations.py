@@ -1,7 +1,7 @@
 """The estimator's equations, term by term, against enumeration and plain NumPy.
 
-`python -m benchmarks.mutations` drops each term in turn and expects a failure here or in test_compiled.py. It runs them
-uncompiled, so they are small.
+`python -m benchmarks.mutations` drops each term in turn and expects a failure here, in test_compiled.py or in
+test_particles.py. It runs them uncompiled, so they are small.
 """
 
 import itertools
@@ -12,19 +12,16 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pfl_sim import InputError, limits
 from pfl_sim.flow.compiled.update import PairUpdates, pack, unpack
-from pfl_sim.inference import estimator, particles, wide_prior
+from pfl_sim.inference import estimator
 from pfl_sim.inference.births import Mixture, tiled_births, wide_births
 from pfl_sim.inference.estimate import Diagnostics
 from pfl_sim.inference.methods import Method
 from pfl_sim.inference.mixture import MixtureBeliefs
-from pfl_sim.inference.particles import ParticleBeliefs, systematic_counts
 from pfl_sim.inference.resampled import ResampledBeliefs
 from pfl_sim.inference.sensor_loop import PRUNE_BELOW, sensor_loop
-from pfl_sim.inference.wide_prior import WidePrior
+from pfl_sim.inference.systematic import systematic_counts
 from pfl_sim.model.geometry import Region, Setup
-from pfl_sim.model.tdoa import range_differences
 
 HALF = np.array([40.0, 30.0, 20.0])
 RECEIVERS = np.array([[50.0, 5, -3], [-45, 8, 10], [3, -40, 25]])
@@ -238,74 +235,6 @@ def test_systematic_resampling_is_unbiased():
     counts = np.array([systematic_counts(weights, 3, rng) for _ in range(400)])
     assert (counts.sum(axis=1) == 3).all()
     np.testing.assert_allclose(counts.mean(axis=0), 3 * weights / weights.sum(), atol=4 * 0.5 / np.sqrt(400))
-
-
-def test_particles_follow_bayes_rule(monkeypatch):
-    monkeypatch.setattr(particles, "_BLOCK", 256)
-    count, counts = 600, Diagnostics()
-    beliefs = ParticleBeliefs(SETUP, count, np.random.default_rng(0), counts)
-    twin = np.random.default_rng(0)
-    points = np.hstack([twin.random((3, size)) for size in (256, 256, 88)]).T * 2 * HALF - HALF
-    shares, ess = np.full(count, 1 / count), []
-    script = [(np.array([-35.0, 27.0]), 0.0, [1.0, 0.2]), (np.array([-14.0, 9.0]), 0.3, [40.0, 7.0])]
-    for sensor, (ranges, missed, gains) in enumerate(script):
-        likelihoods = stats.norm(range_differences(points, SETUP.sensors[[sensor]]), SETUP.range_std).pdf(ranges)
-        np.testing.assert_allclose(beliefs.evidence(sensor, ranges, sensor == 0)[sensor], shares @ likelihoods)
-        beliefs.update(np.array([sensor]), np.array([missed]), np.array([gains]))
-        weights = shares * (missed + likelihoods @ gains)
-        ess.append(weights.sum() ** 2 / (weights**2).sum())  # of distinct particles
-
-        new_shares, new_points, _ = beliefs.support(1)
-        same = np.isclose(new_points[:, None], points).all(axis=2)
-        assert same.any(axis=1).all()
-        np.testing.assert_allclose(new_shares @ same, weights / weights.sum(), atol=1 / count)
-        points, shares = new_points, new_shares
-    assert counts.ess == pytest.approx(np.mean(ess))
-    assert counts.samples == count
-    monkeypatch.setattr(limits, "STORED_PARTICLES", len(points) + 100)
-    with pytest.raises(InputError, match="distinct particles"):
-        beliefs.evidence(0, script[0][0], True)
-
-
-@pytest.mark.parametrize(("width", "spread"), [(1.5, 0.5), (0.2, 0.9)])
-def test_the_wide_prior_of_particles_is_that_of_the_birth_kernels(width, spread):
-    means, covariances = unpack(wide_births(SETUP.region, 4096, width, np.random.default_rng(0), spread).kernels)
-    edges = WidePrior(SETUP.region.sides, width, spread)._edges * SETUP.region.sides[0]
-    below = stats.norm(means[:, :1], np.sqrt(covariances[:, :1, 0])).cdf(edges).mean(axis=0)
-    np.testing.assert_allclose(below, np.linspace(0, 1, len(edges)).clip(1e-3, 1 - 1e-3), atol=3e-4)
-
-
-def test_skipping_the_wide_priors_far_cells_loses_no_particle(monkeypatch):
-    monkeypatch.setattr(wide_prior, "_SLABS", 16)
-    monkeypatch.setattr(wide_prior, "_BLOCK", 1024)
-    rng, count, ranges, reach = np.random.default_rng(0), 10_000, np.array([-30.0, 45.0]), 6.0
-    prior, sides = WidePrior(SETUP.region.sides, 1.5, 0.5), SETUP.region.sides
-
-    def near(points):
-        return (np.abs(range_differences(points, SETUP.sensors[:1]) - ranges) < reach).any(axis=1)
-
-    def in_metres(quantiles):
-        return np.interp(quantiles, np.arange(17), prior._edges) * sides
-
-    drawn = (np.hstack([*prior.draw_near(count, SETUP.sensors[0], ranges, reach, rng)]).T - 0.5) * sides
-    quantiles = rng.uniform(0, 16, (20 * count, 3))
-    direct = in_metres(quantiles)
-    share = near(direct).mean()
-    assert near(drawn).sum() == pytest.approx(count * share, abs=4 * np.sqrt(count * share))
-    assert len(drawn) < 0.7 * count
-    assert (stats.ks_2samp(drawn[near(drawn)], direct[near(direct)]).pvalue > 0.001).all()
-
-    everywhere = np.indices((8, 8, 8)).reshape(3, -1).T.copy()
-    kept = wide_prior._split_near(everywhere, prior._edges, sides, SETUP.sensors[0], ranges, reach)
-    assert np.isin(quantiles[near(direct)].astype(int) @ [256, 16, 1], kept @ [256, 16, 1]).all()
-
-    cells = np.indices((16, 16, 16)).reshape(3, -1).T
-    lower, upper = in_metres(cells), in_metres(cells + 1)
-    to_a, to_b = np.linalg.norm((lower + upper) / 2 - SETUP.sensors[0, :, None], axis=2)
-    diagonals = np.linalg.norm(upper - lower, axis=1)
-    steepest = 2 * SETUP.baselines[0] / np.maximum(to_a + to_b - diagonals, SETUP.baselines[0])
-    possible = (np.abs((to_a - to_b)[:, None] - ranges).min(axis=1) <= reach + steepest * diagonals / 2).nonzero()[0]
-    np.testing.assert_array_equal(np.sort(kept @ [256, 16, 1]), possible)
 
 
 def test_a_declared_source_has_its_beliefs_moments(monkeypatch):

@@ -11,19 +11,18 @@ import numpy as np
 
 from pfl_sim import limits
 from pfl_sim.errors import InputError
-from pfl_sim.flow.compiled.jit import compiled
+from pfl_sim.flow.compiled.algebra import vector_at
+from pfl_sim.flow.compiled.intrinsics import exp2, larger
+from pfl_sim.flow.compiled.jit import compiled, hot_loop
+from pfl_sim.flow.compiled.tdoa import range_difference
 from pfl_sim.inference.estimate import Diagnostics
+from pfl_sim.inference.prior_particles import Shells, UniformPrior, draw_within
+from pfl_sim.inference.systematic import count_draws
 from pfl_sim.inference.wide_prior import WidePrior
-from pfl_sim.model.geometry import Floats, Indices, Mask, Setup
+from pfl_sim.model.geometry import Floats, Indices, Setup
 
-_BLOCK = 16_384
 _REACH = 8.0  # noise deviations; beyond it the likelihood is 1e-14 of its peak, and is taken as zero
-
-
-def systematic_counts(weights: Floats, draws: int, rng: np.random.Generator) -> Floats:
-    """Systematic resampling: how many of the draws fall on each weight."""
-    cumulative = np.cumsum(weights)
-    return np.diff(np.floor(cumulative / cumulative[-1] * draws + rng.random()), prepend=0)
+_HALF_LOG2E = 0.5 / math.log(2)  # exp(-t²/2) = 2^-(this · t²)
 
 
 class ParticleBeliefs:
@@ -37,7 +36,7 @@ class ParticleBeliefs:
         diagnostics: Diagnostics,
         prior: WidePrior | None = None,
     ) -> None:
-        self._prior = prior
+        self._prior = prior or UniformPrior(setup.region)
         self._setup, self._samples, self._rng, self._diagnostics = setup, samples, rng, diagnostics
         self._points: list[Floats] = [np.empty((3, 0))]  # for each belief, (3, distinct particles)
         self._shares: list[Floats] = [np.empty(0)]  # count / N_p
@@ -53,17 +52,14 @@ class ParticleBeliefs:
         return np.array([_evidence(predicted, shares, ranges, sigma) for predicted, shares in beliefs])
 
     def update(self, parents: Indices, missed: Floats, gains: Floats) -> None:
-        points, shares = [np.empty((3, 0))], [np.empty(0)]
+        points, shares, sigma = [np.empty((3, 0))], [np.empty(0)], self._setup.range_std
         for parent, miss, gain in zip(parents, missed, gains, strict=True):
-            before = self._shares[parent]
-            factors = _likelihoods(self._predicted[parent], self._ranges, gain, self._setup.range_std) + miss
-            weights = before * (factors / factors.max())
-            counts = systematic_counts(weights, self._samples, self._rng)
-            points.append(np.compress(counts > 0, self._points[parent], axis=1))
-            shares.append(counts[counts > 0] / self._samples)
+            weights = _weights(self._predicted[parent], self._shares[parent], self._ranges, sigma, miss, gain)
+            survivors, new_shares, ess = _resample(self._points[parent], weights, self._samples, self._rng.random())
+            points.append(survivors)
+            shares.append(new_shares)
             self._diagnostics.updates += 1
-            # Copies of a particle count as one: they add weight, but cover no more ground.
-            self._diagnostics.ess_total += weights.sum() ** 2 / (weights**2).sum()
+            self._diagnostics.ess_total += ess
         self._points, self._shares = points, shares
 
     def support(self, belief: int) -> tuple[Floats, Floats, Floats]:
@@ -72,18 +68,12 @@ class ParticleBeliefs:
 
     def _draw_births(self, receivers: Floats, ranges: Floats) -> Floats:
         """Those of N_p particles from the prior that are within reach of a measurement."""
-        kept, sides, reach = [np.empty((3, 0))], self._setup.region.sides, _REACH * self._setup.range_std
-        stored = sum(len(shares) for shares in self._shares)
-        if self._prior:
-            blocks = self._prior.draw_near(self._samples, receivers, ranges, reach, self._rng)
-        else:
-            sizes = (min(_BLOCK, self._samples - drawn) for drawn in range(0, self._samples, _BLOCK))
-            blocks = (self._rng.random((3, size)) for size in sizes)
-        for points in blocks:
-            self._diagnostics.samples += points.shape[1]
-            near = _place_and_screen(points, sides, receivers, ranges, reach)
-            kept.append(np.compress(near, points, axis=1))
-            stored += kept[-1].shape[1]
+        shells = Shells(receivers, ranges, _REACH * self._setup.range_std)
+        kept, stored = [], sum(len(shares) for shares in self._shares)
+        self._diagnostics.samples += self._samples
+        for points in draw_within(shells, self._prior.parts(self._samples, self._rng), self._rng):
+            kept.append(points)
+            stored += points.shape[1]
             if stored > limits.STORED_PARTICLES:
                 raise InputError(
                     f"method.samples: with this noise, BS at {self._samples:g} would hold more than the "
@@ -94,52 +84,74 @@ class ParticleBeliefs:
 
 @compiled
 def _range_differences(points: Floats, receivers: Floats) -> Floats:
-    ax, ay, az = receivers[0, 0], receivers[0, 1], receivers[0, 2]
-    bx, by, bz = receivers[1, 0], receivers[1, 1], receivers[1, 2]
+    a, b = vector_at(receivers, 0), vector_at(receivers, 1)
     predicted = np.empty(points.shape[1])
     for i in range(len(predicted)):
-        x, y, z = points[0, i], points[1, i], points[2, i]
-        to_a = math.sqrt((x - ax) * (x - ax) + (y - ay) * (y - ay) + (z - az) * (z - az))
-        predicted[i] = to_a - math.sqrt((x - bx) * (x - bx) + (y - by) * (y - by) + (z - bz) * (z - bz))
+        predicted[i] = range_difference((points[0, i], points[1, i], points[2, i]), a, b)
     return predicted
 
 
-@compiled
-def _place_and_screen(points: Floats, sides: Floats, receivers: Floats, ranges: Floats, reach: float) -> Mask:
-    """Move points from the unit cube to the region, in place, and mark those near a measurement."""
-    for axis in range(3):
-        side = sides[axis]
-        for i in range(points.shape[1]):
-            points[axis, i] = (points[axis, i] - 0.5) * side
-    predicted = _range_differences(points, receivers)
-    near = np.zeros(len(predicted), np.bool_)
-    for measured in ranges:
-        for i in range(len(predicted)):
-            near[i] |= abs(predicted[i] - measured) < reach
-    return near
+@hot_loop
+def _bell(residual: float) -> float:
+    """exp(-residual²/2) within reach, and 0 beyond."""
+    exponent = -residual * residual
+    value = exp2(_HALF_LOG2E * larger(exponent, -_REACH * _REACH))
+    return value if exponent > -_REACH * _REACH else 0.0
+
+
+@hot_loop
+def _sum_of_bells(predicted: Floats, shares: Floats, measured: float, sigma: float) -> float:
+    total = 0.0
+    for i in range(len(predicted)):
+        total += shares[i] * _bell((measured - predicted[i]) * (1.0 / sigma))
+    return total
 
 
 @compiled
 def _evidence(predicted: Floats, shares: Floats, ranges: Floats, sigma: float) -> Floats:
+    """Σ share · f(z_m|x) for each measurement."""
     evidence = np.empty(len(ranges))
     for m in range(len(ranges)):
-        total = 0.0
-        for i in range(len(predicted)):
-            residual = (ranges[m] - predicted[i]) * (1.0 / sigma)
-            if abs(residual) < _REACH:
-                total += shares[i] * math.exp(-0.5 * residual * residual)
-        evidence[m] = total / (sigma * math.sqrt(2 * math.pi))
+        evidence[m] = _sum_of_bells(predicted, shares, ranges[m], sigma) / (sigma * math.sqrt(2 * math.pi))
     return evidence
 
 
 @compiled
-def _likelihoods(predicted: Floats, ranges: Floats, gains: Floats, sigma: float) -> Floats:
-    """Σ_m gains[m] f(z_m|x) for each particle."""
-    totals = np.zeros(len(predicted))
+def _weights(predicted: Floats, shares: Floats, ranges: Floats, sigma: float, missed: float, gains: Floats) -> Floats:
+    """share · [missed + Σ_m gains[m] f(z_m|x)] for each particle."""
+    weights = np.empty(len(predicted))
+    for i in range(len(predicted)):
+        weights[i] = shares[i] * missed
     for m in range(len(ranges)):
-        peak = gains[m] / (sigma * math.sqrt(2 * math.pi))
+        measured, peak = ranges[m], gains[m] / (sigma * math.sqrt(2 * math.pi))
         for i in range(len(predicted) if peak > 0.0 else 0):
-            residual = (ranges[m] - predicted[i]) * (1.0 / sigma)
-            if abs(residual) < _REACH:
-                totals[i] += peak * math.exp(-0.5 * residual * residual)
-    return totals
+            weights[i] += shares[i] * peak * _bell((measured - predicted[i]) * (1.0 / sigma))
+    return weights
+
+
+@hot_loop
+def _effective_size(weights: Floats) -> float:
+    """Copies of a particle count as one: they add weight, but cover no more ground."""
+    total = squares = 0.0
+    for i in range(len(weights)):
+        total += weights[i]
+    for i in range(len(weights)):
+        squares += (weights[i] / total) * (weights[i] / total)
+    return 1.0 / squares
+
+
+@compiled
+def _resample(points: Floats, weights: Floats, draws: int, offset: float) -> tuple[Floats, Floats, float]:
+    """The points that are drawn, their shares of the draws, and the ESS of the weights, which are overwritten."""
+    ess, counts = _effective_size(weights), weights
+    count_draws(counts, draws, offset)
+    rows, kept = np.empty(len(counts), np.int64), 0
+    for i in range(len(counts)):
+        rows[kept] = i
+        kept += counts[i] > 0.0
+    survivors, shares = np.empty((3, kept)), np.empty(kept)
+    for k in range(kept):
+        shares[k] = counts[rows[k]] / draws
+        for axis in range(3):
+            survivors[axis, k] = points[axis, rows[k]]
+    return survivors, shares, ess

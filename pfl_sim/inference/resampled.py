@@ -4,7 +4,7 @@ import numpy as np
 
 from pfl_sim.flow.compiled.update import unpack
 from pfl_sim.inference.mixture import MixtureBeliefs
-from pfl_sim.inference.particles import systematic_counts
+from pfl_sim.inference.systematic import systematic_counts
 from pfl_sim.model.geometry import Floats, Indices
 
 

@@ -5,8 +5,20 @@ import math
 import numpy as np
 
 from pfl_sim.flow.compiled.algebra import Symmetric, Vector, covariance_at, dot, plus, scaled, times, vector_at
-from pfl_sim.flow.compiled.jit import compiled, inlined, subroutine
+from pfl_sim.flow.compiled.jit import compiled, hot_loop, inlined, subroutine
 from pfl_sim.model.geometry import Floats, Indices
+
+
+def _range_difference(x: Vector, a: Vector, b: Vector) -> float:
+    """h(x) = |x - a| - |x - b|, in the precision of its arguments."""
+    to_a = (x[0] - a[0]) * (x[0] - a[0]) + (x[1] - a[1]) * (x[1] - a[1]) + (x[2] - a[2]) * (x[2] - a[2])
+    to_b = (x[0] - b[0]) * (x[0] - b[0]) + (x[1] - b[1]) * (x[1] - b[1]) + (x[2] - b[2]) * (x[2] - b[2])
+    return math.sqrt(to_a) - math.sqrt(to_b)
+
+
+range_difference = inlined(_range_difference)
+# For hot loops. A helper that they shared with other code would round as its first caller had it compiled.
+hot_range_difference = hot_loop(_range_difference)
 
 
 @inlined
