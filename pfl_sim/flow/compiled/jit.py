@@ -9,6 +9,7 @@ import numba
 from numba.core import event
 
 from pfl_sim.flow.compiled.cache import keep_on_disk
+from pfl_sim.flow.compiled.pipeline import ENTRY_COMPILER, HELPER_COMPILER
 from pfl_sim.version import code_digest
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -17,7 +18,13 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # then round differently, and a resumed run would not repeat an unbroken one.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy"}
 # Helpers allocate nothing, so they can do without the reference counting of their arguments.
-_HELPER = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+_HELPER = {
+    **_OPTIONS,
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+    "_nrt": False,
+    "pipeline_class": HELPER_COMPILER,
+}
 
 
 class _FirstCompilation(event.Listener):
@@ -41,7 +48,7 @@ def compiled(function: Function) -> Function:
     # Numba notices edits to a function's own file only. The digest covers those that it imports, too.
     function.__qualname__ += f"_{code_digest(function.__module__)}"
     # Without the GIL, a worker can notice in mid-computation that its parent has gone.
-    dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
+    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, pipeline_class=ENTRY_COMPILER, **_OPTIONS)(function)
     if not numba.config.DISABLE_JIT:
         keep_on_disk(dispatcher)
     return cast(Function, dispatcher)

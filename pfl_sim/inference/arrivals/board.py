@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pfl_sim.flow.compiled.algebra import dot, plus, vector_at
+from pfl_sim.flow.compiled.by_reference import by_reference
 from pfl_sim.flow.compiled.jit import inlined, subroutine
 from pfl_sim.inference.arrivals.packed import Fits, constant, copy_row, empty_fits
 from pfl_sim.model.geometry import Floats, Indices
@@ -14,6 +15,7 @@ NOBODY = constant(-1)
 _ROWS_AN_ARRIVAL = 8
 
 
+@by_reference
 class Board(NamedTuple):
     """A row is chosen if it holds its picks. Rows are never changed: a new fit of one is a new row."""
 

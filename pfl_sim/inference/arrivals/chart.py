@@ -4,11 +4,13 @@ import math
 from typing import NamedTuple
 
 from pfl_sim.flow.compiled.algebra import Vector, dot, plus, scaled
+from pfl_sim.flow.compiled.by_reference import by_reference
 from pfl_sim.flow.compiled.jit import inlined, subroutine
 from pfl_sim.model.geography import ECCENTRICITY_SQUARED, EQUATOR_RADIUS
 from pfl_sim.model.space import Space
 
 
+@by_reference
 class Chart(NamedTuple):
     """Takes a point in map metres about the region's centre to local metres."""
 

@@ -17,6 +17,7 @@ from pfl_sim.flow.compiled.algebra import (
     times,
     vector_at,
 )
+from pfl_sim.flow.compiled.by_reference import by_reference
 from pfl_sim.flow.compiled.jit import inlined, subroutine
 from pfl_sim.inference.arrivals.board import NOBODY, Board, hand_over, shared_firm
 from pfl_sim.inference.arrivals.fitting import (
@@ -38,6 +39,7 @@ _VAGUE = 0.1  # of the region's variance: a coordinate known no better keeps all
 _SAME_PLACE = 3.0  # standard deviations
 
 
+@by_reference
 class Doubts(NamedTuple):
     """For each row, what the trials that nearly won have to say against it."""
 
@@ -47,6 +49,7 @@ class Doubts(NamedTuple):
     top_odds: Floats  # of that likeliest place
 
 
+@by_reference
 class Sightings(NamedTuple):
     """For each row and receiver: its pick, or else the nearest free arrival, against what the other picks expect."""
 

@@ -10,6 +10,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from pfl_sim.flow.compiled.algebra import Vector
+from pfl_sim.flow.compiled.by_reference import by_reference
 from pfl_sim.flow.compiled.jit import compiled, subroutine
 from pfl_sim.inference.arrivals.chart import Chart, chart_of
 from pfl_sim.inference.births import tile
@@ -22,6 +23,7 @@ def constant(number: int) -> int:
     return cast(int, np.int64(number))
 
 
+@by_reference
 class Model(NamedTuple):
     receivers: Floats
     chart: Chart
@@ -39,6 +41,7 @@ class Model(NamedTuple):
     log_prior: float  # the density of sources in space and time, with the constant of Laplace's approximation
 
 
+@by_reference
 class Layout(NamedTuple):
     """What the search needs to know of the array."""
 
@@ -49,6 +52,7 @@ class Layout(NamedTuple):
     plane: Floats  # (2, 3): a point on the plane that fits the receivers best, and its normal
 
 
+@by_reference
 class Heard(NamedTuple):
     times: Floats
     receiver_of: Indices
@@ -56,6 +60,7 @@ class Heard(NamedTuple):
     rarity: Floats  # 1 / the intensity of clutter at each arrival
 
 
+@by_reference
 class Fits(NamedTuple):
     """Sources, one a row.
 

@@ -1,0 +1,47 @@
+"""What pflsim changes in Numba's compiler."""
+
+import gc
+import sys
+from typing import NamedTuple
+
+import numpy as np
+
+from pfl_sim.flow.compiled.by_reference import by_reference
+from pfl_sim.flow.compiled.jit import compiled, subroutine
+
+
+@by_reference
+class Inner(NamedTuple):
+    values: np.ndarray
+    factors: np.ndarray
+
+
+@by_reference
+class Outer(NamedTuple):
+    inner: Inner
+    offset: float
+    twice: bool
+
+
+@subroutine
+def _scale(outer):
+    inner = outer.inner
+    for i in range(len(inner.values)):
+        inner.values[i] = inner.values[i] * inner.factors[i] * (1 + outer.twice) + outer.offset
+
+
+@compiled
+def _scaled(outer):
+    _scale(outer)
+    return outer.inner.values
+
+
+def test_tuples_passed_by_reference_give_their_fields_and_keep_no_array_alive():
+    for kind in (np.float64, np.float32):
+        values = np.array([1, 2], kind)
+        outer = Outer(Inner(values, np.array([3, 5], kind)), 0.5, True)
+        holders = sys.getrefcount(values)
+        assert _scaled(outer).tolist() == [6.5, 20.5]
+        assert _scaled(outer._replace(twice=False, offset=0.0)).tolist() == [19.5, 102.5]
+        assert sys.getrefcount(values) == holders
+    assert gc.isenabled()
