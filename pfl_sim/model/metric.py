@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 from pfl_sim.errors import InputError
 from pfl_sim.model.geometry import Floats, Indices, Mask
 
-_Z95 = 1.959964
+Z95 = 1.959964  # standard deviations to either end of a Gaussian's 95% interval
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,4 +60,4 @@ def coverage(truth: Floats, estimates: Floats, covariances: Floats, matches: Ind
     """(matches, 3): whether the 95% interval of each matched coordinate holds the true one."""
     true_rows, rows = matches.T
     variances = np.diagonal(covariances[rows], axis1=1, axis2=2)
-    return (truth[true_rows] - estimates[rows]) ** 2 <= _Z95**2 * variances
+    return (truth[true_rows] - estimates[rows]) ** 2 <= Z95**2 * variances

@@ -6,7 +6,7 @@ import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import jinja2
 
@@ -31,8 +31,28 @@ class Section:
     results: Results
 
 
+class _Shown(NamedTuple):
+    """A figure as the templates take it."""
+
+    path: str  # without its ending
+    title: str
+    caption: str
+    png: str  # in base 64
+
+
 def build_section(results: Results, name: str) -> Section:
-    manifest, cautions = results.manifest, []
+    findings, tables = "No run has finished.", []
+    if results.started_cases:
+        with results.manifest.stand_ins():
+            findings = results.problem.tables.findings(results)
+            tables = [table for table in results.problem.tables.all_tables(results) if table.rows]
+    if "±" in findings:
+        findings += " Each ± is a standard error."
+    return Section(name, _cautions(results), findings, _provenance(results), tables, results)
+
+
+def _cautions(results: Results) -> list[str]:
+    cautions = []
     if len(results.runs) < results.planned:
         cautions.append(
             f"UNFINISHED: {len(results.runs)} of {results.planned} runs are done. The command that started "
@@ -43,6 +63,11 @@ def build_section(results: Results, name: str) -> Section:
             f"DAMAGED: {len(results.damaged)} of the lines of {RECORDS} cannot be right, and are left out. "
             f"The first is line {results.damaged[0]}."
         )
+    return cautions
+
+
+def _provenance(results: Results) -> str:
+    manifest = results.manifest
     machines = "; ".join(
         f"{used['processor']} with "
         + ", ".join(f"{package} {version}" for package, version in used["packages"].items())
@@ -52,12 +77,7 @@ def build_section(results: Results, name: str) -> Section:
     provenance = f"pflsim {manifest.version}, seed {seeds}" + (f", on {machines}." if machines else ".")
     for plugin in manifest.plugins:
         provenance += f" The {plugin.role} {plugin.name} is from the plugin {plugin.source} ({plugin.digest})."
-    tables = results.problem.tables
-    with manifest.stand_ins():
-        if not results.started_cases:
-            return Section(name, cautions, "No run has finished.", printable(provenance), [], results)
-        filled = [table for table in tables.all_tables(results) if table.rows]
-        return Section(name, cautions, tables.findings(results), printable(provenance), filled, results)
+    return printable(provenance)
 
 
 def section_text(section: Section) -> str:
@@ -93,7 +113,7 @@ def _file_prefixes(sections: list[Section]) -> list[str]:
     return [f"{name}-" if names.count(name) == 1 else f"{name}.{number}-" for number, name in enumerate(names)]
 
 
-def _write_figures(section: Section, prefix: str, out: Path) -> list[dict[str, Any]]:
+def _write_figures(section: Section, prefix: str, out: Path) -> list[_Shown]:
     figures = []
     for name, draw in section.results.problem.figures.items() if section.results.started_cases else ():
         try:
@@ -111,5 +131,5 @@ def _write_figures(section: Section, prefix: str, out: Path) -> list[dict[str, A
             with replacing(out / "figures" / f"{prefix}{name}.{kind}") as temporary:
                 temporary.write_bytes(image)
         png = base64.b64encode(images["png"]).decode()
-        figures.append({"path": f"figures/{prefix}{name}", "title": chart.title, "caption": chart.caption, "png": png})
+        figures.append(_Shown(f"figures/{prefix}{name}", chart.title, chart.caption, png))
     return figures

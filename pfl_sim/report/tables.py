@@ -2,8 +2,9 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
+from typing import NamedTuple
 
 from pfl_sim.experiment.labels import NOT_FROM_PAPER
 from pfl_sim.experiment.problem import Case
@@ -21,6 +22,7 @@ from pfl_sim.report.statistics import (
 
 _ALL_PAIRS_UP_TO = 6  # methods; past it, each is compared with the best only
 _VALUES_IN_WORDS = 4  # of a sweep
+_FINEST_SHARE = 1 / 5  # of an error: what is smaller needs no more digits
 
 
 def name(case: Case) -> str:
@@ -36,7 +38,7 @@ def paired_differences(results: Results) -> Table:
         against_best = [(case, best) for case in group if case is not best]
         pairs += itertools.combinations(group, 2) if len(group) <= _ALL_PAIRS_UP_TO else against_best
     errors = (mean_of(results, case).value for case in results.started_cases)
-    finest = min((error for error in errors if error > 0), default=0) / 5
+    finest = min((error for error in errors if error > 0), default=0) * _FINEST_SHARE
     gaps = [paired_difference(results, *pair) for pair in pairs]
     columns = {
         "A": [name(first) for first, _ in pairs],
@@ -75,7 +77,8 @@ def accuracy_table(results: Results, title: str, more: Mapping[str, Sequence[str
 
 def _error_in_words(results: Results, case: Case) -> str:
     mean = mean_of(results, case)
-    words = " ± ".join(column([mean.value, mean.standard_error] if mean.count > 1 else [mean.value], [mean.value / 5]))
+    numbers = [mean.value, mean.standard_error] if mean.count > 1 else [mean.value]
+    words = " ± ".join(column(numbers, like=[mean.value * _FINEST_SHARE]))
     words = f"{words} {case.measure.unit}".strip()
     lost = len(results.runs_of(case)) - mean.count
     if lost:
@@ -85,24 +88,36 @@ def _error_in_words(results: Results, case: Case) -> str:
 
 def _winners(results: Results, groups: list[list[Case]]) -> str:
     """For a sweep of the scenes, whose errors cannot be ranked against each other."""
-    key, winners = str(results.manifest.sweep_key).rpartition(".")[2], [best_case(results, group) for group in groups]
+    key, values = str(results.manifest.sweep_key).rpartition(".")[2], [case.sweep_value for case in results.cases]
+    groups = sorted(groups, key=lambda group: values.index(group[0].sweep_value))
+    winners = [best_case(results, group) for group in groups]
     if len(winners) > _VALUES_IN_WORDS:
-        most = Counter(case.series for case in winners).most_common(1)[0]
-        return (
-            f"{most[0]} has the lowest mean {results.measure.name} at {most[1]} of the {len(winners)} values of {key}."
-        )
-    parts = []
+        ((series, wins),) = Counter(case.series for case in winners).most_common(1)
+        return f"{series} has the lowest mean {results.measure.name} at {wins} of the {len(winners)} values of {key}."
+    places = []
     for best, group in zip(winners, groups, strict=True):
-        close = "" if len(group) == 1 or _lead(results, best, group)[1] else ", with no clear lead"
-        parts.append(f"at {key} = {best.sweep_value}, {best.series} ({_error_in_words(results, best)}{close})")
-    return f"The lowest mean {results.measure.name}: {'; '.join(parts)}."
+        close = "" if len(group) == 1 or _lead(results, best, group).clear else ", with no clear lead"
+        places.append(f"at {key} = {best.sweep_value} ({_error_in_words(results, best)}{close})")
+    if len({best.series for best in winners}) == 1:
+        return f"{winners[0].series} has the lowest mean {results.measure.name} {_listed(places)}."
+    each = (f"{best.series} {place}" for best, place in zip(winners, places, strict=True))
+    return f"The lowest mean {results.measure.name} is that of {_listed(each)}."
 
 
-def _lead(results: Results, best: Case, group: list[Case]) -> tuple[Case, bool]:
-    """The runner-up, and whether it is clearly behind on the scenes that both have done."""
+def _listed(parts: Iterable[str]) -> str:
+    *others, last = parts
+    return f"{', '.join(others)} and {last}"
+
+
+class _Lead(NamedTuple):
+    runner_up: Case
+    clear: bool  # on the scenes that both have done
+
+
+def _lead(results: Results, best: Case, group: list[Case]) -> _Lead:
     second = best_case(results, [case for case in group if case is not best])
     gap = paired_difference(results, second, best)
-    return second, gap.is_clear and gap.value > 0
+    return _Lead(second, gap.is_clear and gap.value > 0)
 
 
 def findings(results: Results) -> str:

@@ -1,17 +1,18 @@
 """Writes each series' name beside its point, where a legend would send the eye back and forth."""
 
-import itertools
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib.transforms import Bbox
 from scipy.optimize import isotonic_regression
 
-_DISTANCES = (7, 14, 24, 36, 50, 66, 84, 104, 130, 160)  # in points
-_ANGLES = np.radians([0, 180, 35, -35, 145, -145, 65, -65, 115, -115, 90, -90])
-_LINE_HEIGHT = 11  # in points
-_LEADER_FROM = 14  # a label further off is tied to its point by a line
+from pfl_sim.report.figures.placing import Boxes, label_offsets
+
+LONGEST_LEGEND = 10  # entries; more curves are labelled at their ends
+_POINTS_AN_INCH = 72
+_FONT_SIZE, _LINE_HEIGHT = 8, 11  # in points
+_LEADER_FROM = 10  # points; a label further off is tied to its point by a line
 
 
 class Labelled(NamedTuple):
@@ -19,45 +20,50 @@ class Labelled(NamedTuple):
     y: float
     text: str
     colour: str
+    below: float = 0.0  # how far its error bar reaches
+    above: float = 0.0
+
+
+def without_shared_ending(labels: Sequence[str]) -> tuple[list[str], str]:
+    """The labels without the last words that they all have, and those words. Brackets hold one word."""
+    words = [re.findall(r"(?:\([^()]*\)|\S)+", label) for label in labels]
+    shared: list[str] = []
+    while all(len(own) > 1 and own[-1] == words[0][-1] for own in words):
+        shared.insert(0, words[0][-1])
+        words = [own[:-1] for own in words]
+    return ([" ".join(own) for own in words] if shared else list(labels)), " ".join(shared)
 
 
 def label_points(axes: Any, points: Sequence[Labelled]) -> None:
     """Call it last: the labels are placed for the figure as it is then laid out."""
     axes.figure.draw_without_rendering()
-    pixels = axes.figure.dpi / 72
-    centres = axes.transData.transform([(point.x, point.y) for point in points])
-    taken = [Bbox([centre, centre]).padded(4 * pixels) for centre in centres]
-    leaders: list[Any] = []
-    crowding = (np.linalg.norm(centres[:, None] - centres, axis=-1) < 60 * pixels).sum(axis=1)
-    # Those with the most neighbours first, since they have the fewest good places.
-    for index in np.argsort(-crowding, kind="stable"):
-        point, centre = points[index], centres[index]
-        probe = axes.text(0, 0, point.text, fontsize=8)
-        size = probe.get_window_extent().size
-        probe.remove()
-        places, others = [], taken[:index] + taken[index + 1 :]
-        for distance, angle in itertools.product(_DISTANCES, _ANGLES):
-            direction = np.array([np.cos(angle), np.sin(angle)])
-            end = centre + distance * pixels * direction
-            corner = end - size * (direction[0] < -1e-9, 0.5)
-            box, leader = Bbox([corner, corner + size]), np.linspace(centre, end, 20)
-            outside = not (axes.bbox.contains(*box.min) and axes.bbox.contains(*box.max))
-            crossed = sum(map(box.count_contains, leaders)) + sum(b.count_contains(leader) for b in others)
-            cost = 1e5 * outside + 1e4 * box.count_overlaps(taken) + 25 * crossed + distance
-            places.append((cost, distance, direction, box, leader))
-            if cost == distance:
-                break
-        _, distance, direction, box, leader = min(places, key=lambda place: place[0])
-        taken.append(box.padded(1.5 * pixels))
-        leaders.append(leader)
-        left = direction[0] < -1e-9
+    per_pixel = _POINTS_AN_INCH / axes.figure.dpi
+
+    def on_page(heights: list[float]) -> Any:
+        return per_pixel * axes.transData.transform(np.column_stack([[point.x for point in points], heights]))
+
+    offsets = label_offsets(
+        centres=on_page([point.y for point in points]),
+        sizes=per_pixel * np.array([_size_in_pixels(axes, point.text) for point in points]),
+        bars=Boxes(on_page([p.y - p.below for p in points]), on_page([p.y + p.above for p in points])),
+        frame=Boxes(per_pixel * axes.bbox.min, per_pixel * axes.bbox.max),
+    )
+    for point, (across, up) in zip(points, offsets, strict=True):
+        left = across < 0
         line = {"arrowstyle": "-", "color": point.colour, "linewidth": 0.5, "shrinkA": 0, "relpos": (int(left), 0.5)}
         axes.annotate(
-            point.text, (point.x, point.y), distance * direction, textcoords="offset points", color=point.colour,
-            fontsize=8, ha="right" if left else "left", va="center", in_layout=False,
+            point.text, (point.x, point.y), (across, up), textcoords="offset points", color=point.colour,
+            fontsize=_FONT_SIZE, ha="right" if left else "left", va="center", in_layout=False,
             bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.7, "pad": 0.5},
-            arrowprops=line if distance >= _LEADER_FROM else None,
+            arrowprops=line if np.hypot(across, up) >= _LEADER_FROM else None,
         )  # fmt: skip
+
+
+def _size_in_pixels(axes: Any, text: str) -> Any:
+    probe = axes.text(0, 0, text, fontsize=_FONT_SIZE)
+    size = probe.get_window_extent().size
+    probe.remove()
+    return size
 
 
 def label_line_ends(axes: Any, ends: Sequence[Labelled]) -> None:
@@ -65,11 +71,29 @@ def label_line_ends(axes: Any, ends: Sequence[Labelled]) -> None:
     axes.figure.draw_without_rendering()
     ends = sorted(ends, key=lambda end: end.y)
     heights = (axes.transData + axes.transAxes.inverted()).transform([(end.x, end.y) for end in ends])[:, 1]
-    spacing = np.arange(len(ends)) * _LINE_HEIGHT * axes.figure.dpi / 72 / axes.bbox.height
+    spacing = np.arange(len(ends)) * _LINE_HEIGHT * axes.figure.dpi / _POINTS_AN_INCH / axes.bbox.height
+    # Heights at least a line apart are those that still rise once that spacing is taken off.
     heights = np.clip(isotonic_regression(heights - spacing).x, 0, 1 - spacing[-1]) + spacing
     for end, height in zip(ends, heights, strict=True):
         line = {"arrowstyle": "-", "color": end.colour, "linewidth": 0.5, "relpos": (0, 0.5)}
         axes.annotate(
-            end.text, (end.x, end.y), (1.03, height), textcoords="axes fraction", color=end.colour, fontsize=8,
-            va="center", arrowprops=line,
+            end.text, (end.x, end.y), (1.03, height), textcoords="axes fraction", color=end.colour,
+            fontsize=_FONT_SIZE, va="center", arrowprops=line,
         )  # fmt: skip
+
+
+def name_lines(axes: Any, lines: Mapping[str, Any], **legend: Any) -> None:
+    """A legend with these options, or names at the ends of the Matplotlib lines in `axes` if it would be long.
+
+    Call it last. Lines that `axes` lacks, as when it is one of several panels, keep their legend.
+    """
+    ends = []
+    for name, line in lines.items() if len(lines) > LONGEST_LEGEND else ():
+        points = line.get_xydata()
+        if line.axes is axes and len(drawn := points[np.isfinite(points).all(axis=1)]):
+            x, y = drawn[-1]
+            ends.append(Labelled(x, float(np.clip(y, *axes.get_ylim())), name, line.get_color()))
+    if rest := {name: line for name, line in lines.items() if name not in {end.text for end in ends}}:
+        axes.figure.legend(rest.values(), rest.keys(), frameon=False, fontsize=9, **legend)
+    if ends:
+        label_line_ends(axes, ends)

@@ -8,55 +8,68 @@ from matplotlib.patches import Rectangle
 from matplotlib.ticker import FixedFormatter, FixedLocator, MaxNLocator
 
 from pfl_sim.model.geography import Geography, wrapped
-from pfl_sim.model.geometry import Floats, Region, Setup
-from pfl_sim.report.figures.style import COLOURS, new_figure
+from pfl_sim.model.geometry import Floats, Region
+from pfl_sim.model.metric import Z95
+from pfl_sim.report.figures.style import METHOD_COLOURS, new_figure
+
+View = tuple[int, int]  # the coordinates along a panel's two axes
+_FEW_SOURCES = 30  # more get smaller markers
 
 
 class Backdrop(NamedTuple):
-    """As much of a setup as is drawn."""
+    """What sources are drawn against."""
 
     receivers: Floats
     region: Region
     outlined: bool = True  # a region that nobody asked for would only shrink the rest
 
 
-def views(setup: Setup | Backdrop) -> list[tuple[int, int]]:
+def views(region: Region) -> list[View]:
     """The pairs of axes worth drawing: the plane itself, if one coordinate is fixed."""
-    every = [(0, 1), (0, 2), (1, 2)]
-    free = setup.region.free
+    every, free = [(0, 1), (0, 2), (1, 2)], region.free
     return [view for view in every if free[list(view)].all()] or [view for view in every if free[list(view)].any()][:1]
 
 
-def draw_setup(axes: Any, setup: Setup | Backdrop, view: tuple[int, int]) -> None:
-    (i, j), region = view, setup.region
+def draw_backdrop(axes: Any, backdrop: Backdrop, view: View) -> None:
+    (i, j), region = view, backdrop.region
     corner, sides = (region.lower[i], region.lower[j]), (region.sides[i], region.sides[j])
-    if not isinstance(setup, Backdrop) or setup.outlined:
+    if backdrop.outlined:
         axes.add_patch(Rectangle(corner, *sides, fill=False, edgecolor="grey", linestyle=":", label="region"))
-    axes.plot(setup.receivers[:, i], setup.receivers[:, j], "^", color="black", markersize=6, label="receiver")
+    axes.plot(*backdrop.receivers[:, view].T, "^", color="black", markersize=6, label="receiver")
+    axes.set(xlabel=f"{'xyz'[i]} (m)", ylabel=f"{'xyz'[j]} (m)")
+    axes.locator_params(nbins=4)
+
+
+def draw_truth(axes: Any, truth: Floats, view: View, size: float = 10) -> None:
+    """In black, since every colour is some method's."""
+    ring = {"color": "black", "fillstyle": "none", "markersize": size, "markeredgewidth": 0.7}
+    axes.plot(*truth[:, view].T, "o", label="truth", **ring)
 
 
 def draw_sources(
-    setup: Setup | Backdrop, truth: Floats | None, positions: Floats, stds: Floats, flagged: Any = None
+    backdrop: Backdrop,
+    truth: Floats | None,
+    positions: Floats,
+    stds: Floats,
+    flagged: Any = None,
+    colour: str = METHOD_COLOURS["PFL-R"],
 ) -> Figure:
-    planes = views(setup)
+    """Estimates, with 95% intervals, in their method's `colour`. Those that are `flagged` are paler crosses."""
+    planes = views(backdrop.region)
     chart = new_figure(max(3.5 * len(planes), 6), 4.1 if len(planes) > 1 else 5.5)
-    size = 7 if len(positions) < 30 else 4
+    size = 7 if len(positions) < _FEW_SOURCES else 4
     flagged = np.zeros(len(positions), bool) if flagged is None else flagged
-    for axes, (i, j) in zip(chart.subplots(1, len(planes), squeeze=False)[0], planes, strict=True):
-        draw_setup(axes, setup, (i, j))
+    sound: dict[str, Any] = {"marker": ".", "markersize": size + 1, "label": "estimate"}
+    doubtful: dict[str, Any] = {"marker": "x", "markersize": size, "alpha": 0.5, "label": "flagged estimate"}
+    for axes, view in zip(chart.subplots(1, len(planes), squeeze=False)[0], planes, strict=True):
+        draw_backdrop(axes, backdrop, view)
         if truth is not None:
-            axes.plot(
-                truth[:, i], truth[:, j], "o", color=COLOURS[0], fillstyle="none", markersize=size + 3, label="truth"
-            )
-        for rows, colour, label in ((~flagged, COLOURS[1], "estimate"), (flagged, COLOURS[3], "flagged estimate")):
+            draw_truth(axes, truth, view, size + 3)
+        for rows, style in ((~flagged, sound), (flagged, doubtful)):
             if rows.any():
-                x, y, bars = positions[rows, i], positions[rows, j], 1.96 * stds[rows]
-                axes.errorbar(
-                    x, y, bars[:, j], bars[:, i], ".", color=colour, markersize=size, linewidth=0.7, label=label
-                )
-        axes.set(xlabel=f"{'xyz'[i]} (m)", ylabel=f"{'xyz'[j]} (m)")
+                (x, y), (across, up) = positions[rows][:, view].T, Z95 * stds[rows][:, view].T
+                axes.errorbar(x, y, xerr=across, yerr=up, linestyle="", color=colour, linewidth=0.7, **style)
         axes.set_aspect("equal", adjustable="datalim")
-        axes.locator_params(nbins=4)
     chart.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
     return chart
 
@@ -65,7 +78,7 @@ def label_degrees(chart: Figure, region: Region, geography: Geography) -> None:
     """Give axes that are in map metres ticks at round degrees."""
     chart.draw_without_rendering()  # the limits follow the shape of the axes
     origin = (geography.longitude, geography.latitude)
-    for axes, view in zip(chart.axes, views(Backdrop(np.empty((0, 3)), region)), strict=False):
+    for axes, view in zip(chart.axes, views(region), strict=False):
         for axis, index in zip((axes.xaxis, axes.yaxis), view, strict=True):
             axis.set_label_text(("longitude (°)", "latitude (°)", "altitude (m)")[index])
             if index < 2:

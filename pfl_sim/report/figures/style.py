@@ -15,14 +15,15 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from pfl_sim.experiment.problem import Case
 
-# Okabe and Ito's colours, which stay apart for colour-blind readers.
+# Okabe and Ito's colours, which stay apart for colour-blind readers. These are for sources and tracks.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
+# PFL-R and PFL-M share one, as no problem has both.
 METHOD_COLOURS = {
     "PFL-D": "#0072B2", "PFL-S": "#009E73", "PFL-OS": "#D55E00", "PFL-R": "#CC79A7", "PFL-M": "#CC79A7",
     "BS": "#555555", "EKF": "#999933", "EDH": "#56B4E9", "PFPF-EDH": "#E69F00", "PFPF-LEDH": "#332288",
 }  # fmt: skip
 _SPARE_COLOURS = ("#AA1155", "#9955EE", "#7F4F24", "#117733", "#EE8899", "#44AA99")
-MARKERS = "os^Dv"
+_MARKERS = "os^Dv"
 _LINES = ("-", "--", "-.", ":")
 LIMIT_STYLE: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1}
 MOST_SERIES = 30  # more cannot be told apart in one figure
@@ -58,14 +59,19 @@ def shared_colours(cases: Sequence[Case]) -> Iterator[None]:
         _reported.reset(token)
 
 
+def method_colour(method: str, cases: Sequence[Case] = ()) -> str:
+    """The same in every figure. A user's own methods take spare colours, in their order in the report or in `cases`."""
+    names = [*(case.method.name for case in (*_reported.get(), *cases)), method]
+    unknown = list(dict.fromkeys(name for name in names if name not in METHOD_COLOURS))
+    return METHOD_COLOURS.get(method) or _SPARE_COLOURS[unknown.index(method) % len(_SPARE_COLOURS)]
+
+
 def case_style(cases: Sequence[Case], case: Case) -> dict[str, Any]:
-    """A method has one colour in every figure. Its variants among `cases` differ in marker and line."""
+    """The method's colour. Its variants among `cases` differ in marker and line."""
     method = case.method.name
     variant = list(dict.fromkeys(other.series for other in cases if other.method.name == method)).index(case.series)
-    names = (other.method.name for other in (*_reported.get(), *cases))
-    unknown = list(dict.fromkeys(name for name in names if name not in METHOD_COLOURS))
-    colour = METHOD_COLOURS.get(method) or _SPARE_COLOURS[unknown.index(method) % len(_SPARE_COLOURS)]
-    return {"color": colour, "marker": MARKERS[variant % len(MARKERS)], "linestyle": _LINES[variant % len(_LINES)]}
+    marker, line = _MARKERS[variant % len(_MARKERS)], _LINES[variant % len(_LINES)]
+    return {"color": method_colour(method, cases), "marker": marker, "linestyle": line}
 
 
 def literal(text: str) -> str:

@@ -8,8 +8,8 @@ from pfl_sim.problems.tdoa.figures.sweep import sweep_chart
 from pfl_sim.report.figures.accuracy import error_against_time, error_distribution
 
 FIGURES = {
-    "ospa-time": error_against_time,
     "sweep": sweep_chart,
+    "ospa-time": error_against_time,
     "errors": error_distribution,
     "scene": one_scene,
     "belief": narrowing_belief,

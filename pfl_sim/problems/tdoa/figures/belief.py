@@ -1,6 +1,7 @@
 """One source's belief after each sensor. Beliefs are not stored, so this runs the estimator again."""
 
 import copy
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,11 +11,11 @@ from pfl_sim.inference.estimate import Diagnostics
 from pfl_sim.inference.estimator import start_beliefs, take_sensors, to_ranges
 from pfl_sim.inference.methods import Method
 from pfl_sim.inference.sensor_loop import Beliefs
-from pfl_sim.model.geometry import Floats
+from pfl_sim.model.geometry import Delays, Floats, Setup
 from pfl_sim.problems.tdoa.case import TdoaCase
 from pfl_sim.problems.tdoa.trial import draw_scene
-from pfl_sim.report.figures.scene import draw_setup, views
-from pfl_sim.report.figures.style import COLOURS, Chart, new_figure
+from pfl_sim.report.figures.scene import Backdrop, draw_backdrop, draw_truth, views
+from pfl_sim.report.figures.style import Chart, method_colour, new_figure
 from pfl_sim.report.statistics import best_case, figure
 from pfl_sim.streams import estimator_generator
 
@@ -37,12 +38,36 @@ def _method_to_show(results: Results) -> tuple[TdoaCase, Method]:
     return case, case.method.model_copy(update=dict(sizes, label=None))
 
 
-def _draw_from(beliefs: Beliefs, belief: int, rng: np.random.Generator) -> Floats:
-    weights, means, covariances = beliefs.support(belief)
-    picked = rng.choice(len(weights), _DOTS, p=weights / weights.sum())
-    variances, directions = np.linalg.eigh(covariances[picked])
-    steps = np.sqrt(np.abs(variances)) * rng.standard_normal((_DOTS, 3))
-    return means[picked] + np.einsum("nij,nj->ni", directions, steps)
+class _Stage(NamedTuple):
+    """One source's belief after a sensor."""
+
+    sensor: int
+    beliefs: Beliefs
+    number: int  # among them; 0 is the prior
+    existence: float
+
+    def samples(self, rng: np.random.Generator) -> Floats:
+        weights, means, covariances = self.beliefs.support(self.number)
+        picked = rng.choice(len(weights), _DOTS, p=weights / weights.sum())
+        variances, directions = np.linalg.eigh(covariances[picked])
+        steps = np.sqrt(np.abs(variances)) * rng.standard_normal((_DOTS, 3))
+        return means[picked] + np.einsum("nij,nj->ni", directions, steps)
+
+
+def _stages(setup: Setup, delays: Delays, method: Method, rng: np.random.Generator) -> list[_Stage]:
+    """Those of the source that is likeliest at the end, from the measurement that started it."""
+    diagnostics = Diagnostics()
+    beliefs = start_beliefs(setup.centred, method, rng, diagnostics)
+    loop = take_sensors(setup.centred, beliefs, to_ranges(setup, delays), method, diagnostics)
+    # An update replaces a belief's arrays and never changes them, so a shallow copy is a snapshot.
+    history = [(copy.copy(beliefs), existence, parents) for existence, parents in loop]
+    _, final_existence, _ = history[-1]
+    stages, number = [], int(final_existence.argmax()) + 1 if len(final_existence) else 0
+    for sensor, (snapshot, existence, parents) in reversed(list(enumerate(history))):
+        if number:
+            stages.append(_Stage(sensor, snapshot, number, existence[number - 1]))
+            number = int(parents[number - 1])
+    return stages[::-1]
 
 
 def narrowing_belief(results: Results) -> Chart | None:
@@ -50,38 +75,25 @@ def narrowing_belief(results: Results) -> Chart | None:
     if case.scenario.source_count + case.scenario.clutter_mean > _MOST_MEASUREMENTS:
         return None
     setup, scene = case.scenario.build(), draw_scene(case.scenario, case.seed, 0)
-    rng, diagnostics = estimator_generator(case.seed, 0), Diagnostics()
-    beliefs = start_beliefs(setup.centred, method, rng, diagnostics)
-    loop = take_sensors(setup.centred, beliefs, to_ranges(setup, scene.delays), method, diagnostics)
-    # An update replaces a belief's arrays and never changes them, so a shallow copy is a snapshot.
-    history = [(copy.copy(beliefs), existence, parents) for existence, parents in loop]
-    if not len(history[-1][1]):
+    rng = estimator_generator(case.seed, 0)
+    stages = _stages(setup, scene.delays, method, rng)
+    if not stages:
         return None
+    stages = [*stages[:-1][: _PANELS - 1], stages[-1]]
 
-    # Follow the likeliest source back to the measurement that started it.
-    belief = int(history[-1][1].argmax()) + 1
-    lineage: list[tuple[int, Beliefs, int, float]] = []
-    for sensor, (snapshot, existence, parents) in reversed(list(enumerate(history))):
-        if belief:
-            lineage.insert(0, (sensor, snapshot, belief, existence[belief - 1]))
-            belief = int(parents[belief - 1])
-    lineage = lineage[: _PANELS - 1] + lineage[_PANELS - 1 :][-1:]
-
-    chart, (i, j) = new_figure(9.5, 7), views(setup)[0]
+    chart, view, colour = new_figure(9.5, 7), views(setup.region)[0], method_colour(method.name, results.cases)
     panels = chart.subplots(2, _PANELS // 2, sharex=True, sharey=True).ravel()
-    for axes, (sensor, snapshot, belief, probability) in zip(panels, lineage, strict=False):
-        dots = _draw_from(snapshot, belief, rng) + setup.region.centre
-        spread = np.sqrt(dots.var(axis=0).sum())
-        draw_setup(axes, setup, (i, j))
-        axes.plot(*scene.sources[:, (i, j)].T, "o", color=COLOURS[0], fillstyle="none", markersize=10, label="truth")
+    for axes, stage in zip(panels, stages, strict=False):
+        dots = stage.samples(rng) + setup.region.centre
+        draw_backdrop(axes, Backdrop(setup.receivers, setup.region), view)
+        draw_truth(axes, scene.sources, view)
         axes.margins(0.06)
         axes.set(xlim=axes.get_xlim(), ylim=axes.get_ylim())
-        axes.plot(*dots[:, (i, j)].T, ".", color=COLOURS[1], markersize=2, alpha=0.5, label="belief", rasterized=True)
-        axes.set_title(f"after sensor {sensor + 1}\nspread {figure(spread)} m, existence {probability:.2f}", fontsize=9)
-        axes.set(xlabel=f"{'xyz'[i]} (m)", ylabel=f"{'xyz'[j]} (m)")
-        axes.locator_params(nbins=4)
+        axes.plot(*dots[:, view].T, ".", color=colour, markersize=2, alpha=0.5, label="belief", rasterized=True)
+        state = f"spread {figure(np.sqrt(dots.var(axis=0).sum()))} m, existence {stage.existence:.2f}"
+        axes.set_title(f"after sensor {stage.sensor + 1}\n{state}", fontsize=9)
         axes.label_outer()
-    for axes in panels[len(lineage) :]:
+    for axes in panels[len(stages) :]:
         axes.set_visible(False)
     chart.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
     caption = f"Samples of the likeliest source's belief in run 0, computed anew with {method_label(method)}."

@@ -7,7 +7,7 @@ from pfl_sim.problems.tdoa.grid import Grid, schedule_grid
 from pfl_sim.problems.tdoa.published import published
 from pfl_sim.report.figures.accuracy import sweep_curves
 from pfl_sim.report.figures.style import Chart, literal, new_figure
-from pfl_sim.report.statistics import figure, mean_of
+from pfl_sim.report.statistics import column, figure, mean_of
 
 
 def sweep_chart(results: Results) -> Chart | None:
@@ -21,12 +21,13 @@ def _heat_map(results: Results, grid: Grid) -> Chart:
     chart = new_figure(min(3.6 + 1.6 * len(grid.columns), 24), min(1.2 + 0.62 * len(grid.rows), 24))
     axes = chart.subplots()
     image = axes.imshow(values, cmap="Blues", vmin=0, vmax=cutoff, aspect="auto")
-    for (row, column), value in np.ndenumerate(values):
-        paper = published(grid.cells[row][column])
-        text = figure(value) + (f"\npaper {figure(paper.ospa)}" if paper else "")
-        axes.text(column, row, text, ha="center", va="center", color="white" if value > 0.55 * cutoff else "black")
+    for ((row, place), value), text in zip(np.ndenumerate(values), column(values.ravel().tolist()), strict=True):
+        if paper := published(grid.cells[row][place]):
+            text += f"\npaper {figure(paper.ospa)}"
+        axes.text(place, row, text, ha="center", va="center", color="white" if value > 0.55 * cutoff else "black")
     axes.set_xticks(range(len(grid.columns)), grid.columns)
     axes.set_yticks(range(len(grid.rows)), map(literal, grid.rows))
-    axes.set_xlabel("schedule (β, Δ₁)")
+    axes.set_xlabel("schedule: the growth β of the steps, and the first step Δ₁")
     chart.colorbar(image, label="mean OSPA (m)")
-    return Chart(chart, "The sweep", f"Mean OSPA for each method and schedule. At {cutoff:g} m, no source is found.")
+    caption = f"Paler is better. At {cutoff:g} m, no source is found."
+    return Chart(chart, "OSPA by method and schedule", caption)
