@@ -4,40 +4,38 @@ A block whose first line is a comment with a file's name is saved as that file.
 """
 
 import re
-import shlex
 import shutil
 from pathlib import Path
 
 import pandas as pd
 import pytest
 
+from benchmarks.manual import blocks
 from pfl_sim.experiment.keys import keys_of
 from pfl_sim.experiment.problem import find_problem, problem_names
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", ROOT / "results/README.md", *sorted((ROOT / "docs").glob("*.md"))]
-_BLOCK = re.compile(r"(?<!<!-- not run -->\n)^```(sh|yaml|python)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
 def text(page):
     return (ROOT / page).read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if _BLOCK.search(text(page))], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_the_examples_run(pflsim, page):
     shutil.copytree(ROOT / "examples", "examples")
     names = {"__name__": "__main__"}
-    for number, (language, block) in enumerate(_BLOCK.findall(text(page))):
-        if file := re.match(r"# (\w+\.(?:py|yaml))\n", block):
-            Path(file[1]).write_text(block, encoding="utf-8")
-        elif language == "python":
-            exec(block, names)
-        elif language == "yaml":
-            Path("example.yaml").write_text(block, encoding="utf-8")
+    for number, block in enumerate(blocks(page)):
+        if block.file:
+            block.file.write_text(block.text, encoding="utf-8")
+        elif block.language == "python":
+            exec(block.text, names)
+        elif block.language == "yaml":
+            Path("example.yaml").write_text(block.text, encoding="utf-8")
             pflsim("run", "example.yaml", "--runs", 1, "--out", f"results/example-{number}")
         else:
-            for line in block.replace("\\\n", "").splitlines():
-                program, *arguments = shlex.split(line, comments=True)
+            for program, *arguments in block.commands:
                 assert program == "pflsim"
                 pflsim(*arguments, *(["--runs", 1] if arguments[0] in ("run", "sweep") else []))
     # A picture that a page says its commands make.
@@ -46,8 +44,8 @@ def test_the_examples_run(pflsim, page):
 
 
 def test_the_tutorial_asks_for_under_40_lines():
-    blocks = [block for language, block in _BLOCK.findall(text("docs/tutorial.md")) if language != "sh"]
-    assert 0 < "".join(blocks).count("\n") < 40
+    typed = [block.text for block in blocks(ROOT / "docs/tutorial.md") if block.language != "sh"]
+    assert 0 < "".join(typed).count("\n") < 40
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))

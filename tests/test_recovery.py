@@ -1,5 +1,6 @@
 """Real processes, really interrupted: the same command must end with the numbers of an unbroken run."""
 
+import gzip
 import os
 import signal
 import socket
@@ -108,6 +109,22 @@ def test_torn_and_damaged_records_are_done_again(pflsim, unbroken):
     lines = Path("out/records.jsonl").read_bytes().splitlines(keepends=True)
     Path("out/records.jsonl").write_bytes(b"".join([*lines[:2], b"\0\0\0\n", b"[1]\n", *lines[3:5], lines[5][:-40]]))
     check_resumes(pflsim, unbroken)
+
+
+def test_packed_records_are_extended_and_damaged_ones_left_alone(pflsim, unbroken):
+    pflsim(*COMMAND[:-1], 3, "--out", "out")
+    plain, packed = Path("out/records.jsonl"), Path("out/records.jsonl.gz")
+    saved = plain.read_bytes()
+    plain.unlink()
+    for damaged in (gzip.compress(saved)[:-20], b"no archive"):
+        packed.write_bytes(damaged)
+        assert "records.jsonl.gz: is damaged" in pflsim(*COMMAND, "--out", "out", code=2).stderr
+        assert packed.read_bytes() == damaged
+    packed.write_bytes(gzip.compress(saved))
+    pflsim(*COMMAND[:-1], 5, "--out", "out")
+    assert plain.read_bytes().startswith(saved)
+    assert not packed.exists()
+    assert_frame_equal(numbers("out"), unbroken[:5], check_exact=True)
 
 
 @posix_only

@@ -9,12 +9,19 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from click.testing import CliRunner
 from matplotlib.text import Text
+from pandas.testing import assert_frame_equal
 from scipy import stats
 
+from benchmarks.pack_reference import pack
+from pfl_sim.cli.main import cli
+from pfl_sim.experiment.folder import find_folders
 from pfl_sim.experiment.results import load_results
+from pfl_sim.problems.tdoa.figures.scene import one_scene
 from pfl_sim.report.figures.accuracy import error_against_time
-from pfl_sim.report.figures.style import METHOD_COLOURS
+from pfl_sim.report.figures.labelling import name_lines, without_shared_ending
+from pfl_sim.report.figures.style import METHOD_COLOURS, new_figure
 from pfl_sim.report.markup import latex, markdown
 from pfl_sim.report.statistics import column, mean_of, paired_difference
 from pfl_sim.report.tables import findings
@@ -37,13 +44,16 @@ class Page(HTMLParser):
         self.texts.append(data)
 
 
-@pytest.fixture
-def labelled(pflsim):
+@pytest.fixture(scope="module")
+def labelled(tmp_path_factory):
+    config = tmp_path_factory.mktemp("labelled") / "c.yaml"
     methods = [{"name": "PFL-OS", "samples": 100, "label": label} for label in LABELS]
-    Path("c.yaml").write_text(json.dumps({"methods": methods, "runs": 3}, ensure_ascii=False), encoding="utf-8")
-    pflsim("sweep", "p_d", "c.yaml", "--values", "0.9,1")
-    pflsim("report", "results/c")
-    return Path("results/c")
+    config.write_text(json.dumps({"methods": methods, "runs": 3}, ensure_ascii=False), encoding="utf-8")
+    folder = config.with_suffix("")
+    for command in (("sweep", "p_d", config, "--values", "0.9,1", "--jobs", 1, "--out", folder), ("report", folder)):
+        result = CliRunner().invoke(cli, list(map(str, command)), catch_exceptions=False)
+        assert result.exit_code == 0, result.output
+    return folder
 
 
 def test_a_report_has_every_figure_and_keeps_labels_as_text(labelled):
@@ -65,13 +75,17 @@ def test_a_report_has_every_figure_and_keeps_labels_as_text(labelled):
 def test_the_latex_compiles(labelled):
     done = subprocess.run(["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "tables.tex"], cwd=labelled)
     assert done.returncode == 0
+
+
+def test_a_page_leads_with_the_findings_and_a_figure(labelled):
     summary = pd.read_csv(labelled / "summary.csv")
     lowest = summary.groupby("sweep_value")["error_mean"].min()
     for name, picture, table in (("report.md", "![", "| Method"), ("report.html", "<img", "<table")):
         page = (labelled / name).read_text(encoding="utf-8")
-        found = re.search(r"d = 0\.9, .*? \(([\d.]+) ±", page)
+        found = re.search(r"d = 0\.9 \(([\d.]+) ±", page)
         assert float(found[1]) == pytest.approx(lowest[0.9], rel=0.01)
         assert found.start() < page.index(picture) < page.index(table)
+    assert re.search(r"figures/(\w+)", (labelled / "report.md").read_text(encoding="utf-8"))[1] == "sweep"
 
 
 def test_the_findings_say_whether_a_lead_is_clear():
@@ -93,16 +107,50 @@ def test_a_column_has_one_precision():
     assert column([3.0, 1e-9]) == ["3.00e+00", "1.00e-09"]
 
 
-def test_fifteen_points_have_labels_that_do_not_overlap_in_their_methods_colours():
-    results = load_results(ROOT / "results/reference/table2")
+@pytest.mark.parametrize("table", ["table2", "supplement-table2"])
+def test_fifteen_points_have_labels_that_do_not_overlap_in_their_methods_colours(table):
+    results = load_results(ROOT / "results/reference" / table)
     chart = error_against_time(results).figure
     chart.draw_without_rendering()
     labels = {text.get_text(): text for text in chart.axes[0].texts}
     assert {label: text.get_color() for label, text in labels.items()} == {
-        case.label: METHOD_COLOURS[case.method.name] for case in results.cases
+        case.label.removesuffix(" supplement"): METHOD_COLOURS[case.method.name] for case in results.cases
     }
     boxes = [Text.get_window_extent(text) for text in labels.values()]
     assert [box.count_overlaps(boxes) for box in boxes] == [1] * 15
+
+
+def test_only_whole_shared_words_are_left_out_of_labels():
+    assert without_shared_ending(["a (1, 2) x y", "b x y"]) == (["a (1, 2)", "b"], "x y")
+    assert without_shared_ending(["a (1, 2)", "b (3, 2)"]) == (["a (1, 2)", "b (3, 2)"], "")
+    assert without_shared_ending(["x", "b x"]) == (["x", "b x"], "")
+
+
+@pytest.mark.parametrize(("count", "in_legend"), [(3, 3), (15, 0)])
+def test_many_lines_are_named_at_their_ends(count, in_legend):
+    chart = new_figure(6, 4)
+    axes = chart.subplots()
+    name_lines(axes, {f"line {n}": axes.plot([0, 1], [0, n])[0] for n in range(count)})
+    assert sum(len(legend.texts) for legend in chart.legends) == in_legend
+    assert [text.xy for text in axes.texts] == [(1, n) for n in range(count - in_legend)]
+
+
+def test_a_scene_is_drawn_in_its_methods_colour_and_no_others():
+    results = load_results(ROOT / "tests/data/format-1")
+    cases = [case for case in results.cases if results.first_records[case.label]["estimates"]]
+    assert len({case.method.name for case in cases}) > 1
+    for case in cases:
+        lines = one_scene(replace(results, cases=[case])).figure.axes[0].lines
+        assert {line.get_color() for line in lines} & {*METHOD_COLOURS.values()} == {METHOD_COLOURS[case.method.name]}
+
+
+def test_a_packed_folder_keeps_its_runs_and_its_pages_links(labelled, tmp_path):
+    folder = shutil.copytree(labelled, tmp_path / "packed")
+    pack(folder)
+    assert_frame_equal(load_results(folder).runs, load_results(labelled).runs)
+    links = re.findall(r"\]\((figures/\S+?)\)", (folder / "report.md").read_text(encoding="utf-8"))
+    assert {folder / link for link in links} == set((folder / "figures").iterdir())
+    assert find_folders(tmp_path) == [folder]
 
 
 def test_escapes():

@@ -4,7 +4,9 @@
 Everything else in the folder is derived from those two.
 """
 
+import gzip
 import json
+import zlib
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -19,6 +21,7 @@ from pfl_sim.experiment.problem import Case, Problem, find_problem, problem_name
 
 FORMAT = 2
 MANIFEST, RECORDS = "manifest.json", "records.jsonl"
+PACKED_RECORDS = f"{RECORDS}.gz"  # as gzip leaves them
 _LARGEST_COUNT, _LONGEST_RUN = 2**63 - 1, 1e9  # what a data frame holds as a whole number; seconds
 
 
@@ -99,15 +102,21 @@ def read_manifest(folder: Path) -> Manifest:
     raise InputError(f"{path}: {lacking}; upgrade pflsim")
 
 
+def records_file(folder: Path) -> Path:
+    """The packed records count only where there are no plain ones."""
+    plain, packed = folder / RECORDS, folder / PACKED_RECORDS
+    return packed if packed.is_file() and not plain.exists() else plain
+
+
 def read_records(folder: Path, cases: list[Case], damaged: list[int] | None = None) -> Iterator[dict[str, Any]]:
     """Each believable record of the manifest's `cases`, once. Any other line's run counts as not done.
 
     The numbers of those lines are added to `damaged`, but not that of a last one that is still being written.
     """
-    path, problem = folder / RECORDS, problem_of(cases[0])
+    path, problem = records_file(folder), problem_of(cases[0])
     by_label, seen = {case.label: case for case in cases}, {case.label: set[int]() for case in cases}
     try:
-        with path.open("rb") as file:
+        with (gzip.open if path.name == PACKED_RECORDS else open)(path, "rb") as file:
             for number, line in enumerate(file, 1):
                 if not line.endswith(b"\n"):
                     break
@@ -119,6 +128,8 @@ def read_records(folder: Path, cases: list[Case], damaged: list[int] | None = No
                     yield record
     except FileNotFoundError:
         return
+    except (gzip.BadGzipFile, EOFError, zlib.error):
+        raise InputError(f"{path}: is damaged, and cannot be unpacked") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
 
@@ -144,5 +155,5 @@ def find_folders(root: Path) -> list[Path]:
     """`root` if it is a results folder, or else all those below it, the nearest first."""
     if (root / MANIFEST).is_file():
         return [root]
-    folders = [path.parent for path in root.rglob(MANIFEST) if (path.parent / RECORDS).is_file()]
+    folders = [path.parent for path in root.rglob(MANIFEST) if records_file(path.parent).is_file()]
     return sorted(folders, key=lambda folder: (len(folder.parts), folder))

@@ -1,8 +1,10 @@
 """Writes a results folder so that no finished run is lost, and no foreign run gets in."""
 
 import errno
+import gzip
 import json
 import os
+import shutil
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,15 +16,25 @@ from filelock import BaseFileLock, FileLock, SoftFileLock, Timeout
 
 from pfl_sim.errors import InputError, printable, quoted, warn
 from pfl_sim.experiment.config import Config
-from pfl_sim.experiment.folder import MANIFEST, RECORDS, Manifest, PluginStamp, read_manifest, read_records, run_row
+from pfl_sim.experiment.folder import (
+    MANIFEST,
+    PACKED_RECORDS,
+    RECORDS,
+    Manifest,
+    PluginStamp,
+    read_manifest,
+    read_records,
+    records_file,
+    run_row,
+)
 from pfl_sim.experiment.labels import compact
 from pfl_sim.experiment.plugins.use import stamps
 from pfl_sim.experiment.problem import Case, Problem, find_problem
 from pfl_sim.files.csv_writer import write_rows, write_table
-from pfl_sim.files.text import check_writable, write_text
+from pfl_sim.files.text import check_writable, replacing, write_text
 from pfl_sim.files.yaml_reader import to_yaml
 
-_OWN_FILES = (RECORDS, "config.yaml", "runs.csv", "summary.csv")
+_OWN_FILES = (RECORDS, PACKED_RECORDS, "config.yaml", "runs.csv", "summary.csv")
 _SYNC_SECONDS = 1.0
 _ELSEWHERE = "choose another --out, or remove the folder"
 _READ_ONLY = f"`pflsim report` still reads them; to compute, {_ELSEWHERE}"
@@ -68,6 +80,7 @@ def open_store(folder: Path, config: Config, cases: list[Case]) -> Iterator[Stor
     lock = _acquire_lock(folder)
     try:
         manifest, done = _take_stock(folder, config, cases)
+        _unpack_records(folder)
         with (
             (folder / RECORDS).open("a+b", buffering=0) as log,
             (folder / "runs.csv").open("a", buffering=1, encoding="utf-8", newline="") as runs_table,
@@ -110,7 +123,7 @@ def _take_stock(folder: Path, config: Config, cases: list[Case]) -> tuple[Manife
         _check_same_plugins(folder, stored, plugins, done)
         _check_same_experiment(folder, stored, problem, cases)
     if damaged:
-        warn(f"{folder / RECORDS}, line {damaged[0]}: {len(damaged)} damaged in all, which are left out")
+        warn(f"{records_file(folder)}, line {damaged[0]}: {len(damaged)} damaged in all, which are left out")
     # Asking for fewer runs than the folder holds takes none out of it.
     held = [case.model_copy(update={"runs": max(case.runs, max(done[case.label], default=0) + 1)}) for case in cases]
     resolved = {**config.resolved(), "runs": max(config.runs, min(case.runs for case in held))}
@@ -121,6 +134,14 @@ def _take_stock(folder: Path, config: Config, cases: list[Case]) -> tuple[Manife
     # runs.csv follows the records as they come. The runner sorts it at the end.
     write_table(folder / "runs.csv", problem.columns, rows)
     return manifest, done
+
+
+def _unpack_records(folder: Path) -> None:
+    """New runs are added to the plain file."""
+    if (packed := records_file(folder)).name == PACKED_RECORDS:
+        with replacing(folder / RECORDS) as temporary, gzip.open(packed) as lines, temporary.open("wb") as plain:
+            shutil.copyfileobj(lines, plain)
+        packed.unlink()
 
 
 def _drop_torn_record(log: BinaryIO) -> None:
@@ -141,10 +162,8 @@ def _stored_manifest(folder: Path) -> Manifest | None:
             if (folder / name).exists():
                 raise InputError(f"{folder}: has a {name} but no {MANIFEST}, and is left alone; {_ELSEWHERE}")
         return None
-    stored = read_manifest(folder)
-    return (
-        stored if stored.environments or ((folder / RECORDS).exists() and (folder / RECORDS).stat().st_size) else None
-    )
+    stored, records = read_manifest(folder), records_file(folder)
+    return stored if stored.environments or (records.exists() and records.stat().st_size) else None
 
 
 def _check_same_plugins(folder: Path, stored: Manifest, plugins: list[PluginStamp], done: dict[str, set[int]]) -> None:
