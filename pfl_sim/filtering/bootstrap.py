@@ -9,10 +9,10 @@ from pfl_sim.filtering.base import Estimate
 from pfl_sim.filtering.model import Parts
 from pfl_sim.filtering.observation import Observation
 from pfl_sim.filtering.weights import Weights, moments, resample
+from pfl_sim.flow.stacks import blocks
 from pfl_sim.model.geometry import Floats, Indices
 
-# Particles move in blocks of about this many numbers, which stay in the processor's cache.
-_BLOCK = 32_768
+_FEWEST_AT_ONCE = 256  # particles, however large the state: each call of the model has a cost of its own
 
 
 class Particles(NamedTuple):
@@ -30,9 +30,9 @@ def survivors(points: Floats, weights: Weights, rng: np.random.Generator) -> tup
     if weights.ess >= count / 2:
         # A particle with no weight may not be finite, and must not reach the model again.
         chosen = np.where(weights.shares > 0, np.arange(count), weights.shares.argmax())
-        return Particles(points[chosen], np.log(weights.shares)), chosen
+        return Particles(points.take(chosen, axis=0), np.log(weights.shares)), chosen
     chosen = resample(weights.shares, count, rng)
-    return Particles(points[chosen], np.full(count, -np.log(count))), chosen
+    return Particles(points.take(chosen, axis=0), np.full(count, -np.log(count))), chosen
 
 
 @dataclass(frozen=True)
@@ -47,10 +47,10 @@ class Bootstrap:
     def step(self, state: Particles, observation: Observation, rng: np.random.Generator) -> tuple[Particles, Estimate]:
         model = observation.model
         points, logs = np.empty_like(state.points), state.log_weights.copy()
-        size = max(_BLOCK // max(model.f.size, model.h.size), 256)
-        for block in (slice(first, first + size) for first in range(0, self.particles, size)):
+        for block in blocks(self.particles, model.f.size + model.h.size, _FEWEST_AT_ONCE):
             points[block] = model.process.sample(rng, model.f(state.points[block], observation.step))
             logs[block] += observation.log_likelihood(points[block])
         weights = Weights.from_logs(logs)
         estimate = Estimate(*moments(points, weights.shares, model.f.angles), weights.log_total, weights.ess)
-        return survivors(points, weights, rng)[0], estimate
+        particles, _ = survivors(points, weights, rng)
+        return particles, estimate

@@ -15,14 +15,13 @@ from pfl_sim.filtering.kalman import invertible, predict, updated_covariances
 from pfl_sim.filtering.model import Parts
 from pfl_sim.filtering.observation import Observation
 from pfl_sim.filtering.weights import Weights, moments
-from pfl_sim.flow.kernels import Kernels, pull, stiffness
+from pfl_sim.flow.kernels import Kernels, Linearization, pull, stiffness
 from pfl_sim.flow.migration import as_kernels
-from pfl_sim.flow.schedule import AnySchedule
-from pfl_sim.flow.stacks import cholesky, inverse, log_determinants, solve_factored, times
+from pfl_sim.flow.schedule import AnySchedule, Grid, Schedule
+from pfl_sim.flow.stacks import blocks, cholesky, log_determinants, solve_factored, symmetric_inverse, times
 from pfl_sim.model.geometry import Floats
 
-# Local flows run in blocks whose matrices hold about this many numbers, and so stay in the processor's cache.
-_BLOCK = 65_536
+_MEAN, _OFFSETS = 0, slice(1, None)  # the rows of what a flow moves
 
 # Where the EKF that gives P linearizes its update: as Li and Coates do, or where the flow has arrived.
 EkfAt = Literal["prediction", "estimate"]
@@ -35,11 +34,13 @@ class Flowed(NamedTuple):
 
 def daum_huang_flow(priors: Kernels, points: Floats, observation: Observation, schedule: AnySchedule) -> Flowed:
     """Move points (flows, particles, n) by each prior's flow, which is linearized along the path of its mean."""
-    means, offsets = priors.means, points - priors.means[:, None]
-    P_inv, total = inverse(priors.covariances), np.zeros(len(means))
-    M, score = observation.linearize(means)
-    d = np.maximum(stiffness(priors.covariances, M), pull(priors.covariances, score))
-    for number, (time, step) in enumerate(zip(*schedule.grid(d), strict=True)):
+    means, (flows, particles, n) = priors.means, points.shape
+    # A flow is linear in the offsets from its mean. Where they outnumber the axes, it is cheaper to move the axes.
+    offsets, by_axes = points - means[:, None], particles > n
+    moved = np.tile(np.eye(n), (flows, 1, 1)) if by_axes else offsets
+    P_inv, total = symmetric_inverse(priors.covariances), np.zeros(flows)
+    M, score = start = observation.linearize(means)
+    for number, (time, step) in enumerate(zip(*_grid(schedule, priors, start), strict=True)):
         if number:
             M, score = observation.linearize(means)
         S = P_inv + time[:, None, None] * M
@@ -47,13 +48,22 @@ def daum_huang_flow(priors: Kernels, points: Floats, observation: Observation, s
         # A = -½S⁻¹M moves the offsets. The mean's drift is S⁻¹(score - ½Mw), with w its way to the mode at λ.
         gradient = times(P_inv, priors.means - means) + time[:, None] * score
         to_mode = solve_factored(roots, gradient[:, None])
-        pulls = -0.5 * np.concatenate([to_mode, offsets], axis=1) @ M
-        pulls[:, 0] += score
+        pulls = -0.5 * np.concatenate([to_mode, moved], axis=1) @ M
+        pulls[:, _MEAN] += score
         moves = step[:, None, None] * solve_factored(roots, pulls)
-        means, offsets = means + moves[:, 0], offsets + moves[:, 1:]
+        means, moved = means + moves[:, _MEAN], moved + moves[:, _OFFSETS]
         # I + ΔA = S⁻¹(S - ½ΔM)
-        total += log_determinants(S - 0.5 * step[:, None, None] * M) - log_determinants(S, roots)
-    return Flowed(means[:, None] + offsets, total)
+        S -= 0.5 * step[:, None, None] * M
+        total += log_determinants(S) - log_determinants(S, roots)
+    return Flowed(means[:, None] + (offsets @ moved if by_axes else moved), total)
+
+
+def _grid(schedule: AnySchedule, priors: Kernels, start: Linearization) -> Grid:
+    """The flows' steps. Those that all share come once, so that flows with one P and one M share their S too."""
+    if isinstance(schedule, Schedule):
+        return schedule.grid(np.zeros(1))
+    d = np.maximum(stiffness(priors.covariances, start.information), pull(priors.covariances, start.score))
+    return schedule.grid(d[:1] if (d == d[0]).all() else d)
 
 
 def _flow_prior(kernels: Kernels, observation: Observation) -> Kernels:
@@ -77,7 +87,7 @@ class ExactDaumHuang:
         root = cholesky(invertible(state.covariances, model))[0]
         points = state.means + rng.standard_normal((self.particles, len(root))) @ root.T
         points = model.process.sample(rng, model.f(points, observation.step))
-        centre = moments(points, equal, model.f.angles)[0][None]
+        centre = moments(points, equal, model.f.angles).mean[None]
         points = centre + wrapped(points - centre, model.f.angles)
 
         predicted = _flow_prior(state, observation)
@@ -141,10 +151,8 @@ class InvertibleFlow:
         h, shared = observation.model.h, len(priors.covariances) == 1
         # On a linear model all the flows have the same matrices, which are then worked out once.
         same = shared and h.matrix is not None and not observation.model.sensor.varies
-        size = len(drawn) if same else max(_BLOCK // (drawn.shape[1] * max(drawn.shape[1], h.size)), 1)
-        blocks = []
-        for block in (slice(first, first + size) for first in range(0, len(drawn), size)):
+        n, points, totals = drawn.shape[1], np.empty_like(drawn), np.empty(len(drawn))
+        for block in blocks(len(drawn), n if same else observation.model.matrix_size):
             own = Kernels(priors.means[block], priors.covariances if shared else priors.covariances[block])
-            blocks.append(daum_huang_flow(own, drawn[block, None], observation, self.schedule))
-        points, totals = map(np.concatenate, zip(*blocks, strict=True))
-        return points[:, 0], totals
+            points[block, None], totals[block] = daum_huang_flow(own, drawn[block, None], observation, self.schedule)
+        return points, totals

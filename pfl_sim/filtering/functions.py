@@ -7,16 +7,21 @@ from typing import Any
 import numpy as np
 
 from pfl_sim.errors import InputError, quoted, warn
+from pfl_sim.flow.stacks import is_diagonal
 from pfl_sim.model.geometry import Floats
 
 Stacked = Callable[[Floats, int], Floats]
+
+# Of a central difference: the share of an entry's scale, and that of its value, which keeps it clear of rounding.
+_STEP, _RELATIVE_STEP = 1e-4, 1e-8
 
 
 def wrapped(differences: Floats, angles: Sequence[int]) -> Floats:
     """The differences, with those of angles brought within ±π."""
     if len(angles):
-        differences = differences.copy()
-        differences[..., angles] -= 2 * np.pi * np.round(differences[..., angles] / (2 * np.pi))
+        turns = np.zeros(differences.shape[-1])
+        turns[angles] = 1 / (2 * np.pi)
+        return differences - 2 * np.pi * np.rint(differences * turns)
     return differences
 
 
@@ -79,6 +84,14 @@ def _stacked(function: Stacked, probes: Floats, name: str) -> tuple[Stacked, boo
     return stacked, not by_rows
 
 
+def _linear(matrix: Floats) -> Stacked:
+    if matrix.shape[0] == matrix.shape[1] and is_diagonal(matrix):
+        factors = np.diag(matrix).copy()
+        return lambda points, step: points * factors
+    transposed = matrix.T.copy()
+    return lambda points, step: points @ transposed
+
+
 class ModelFunction:
     """f or h, with its Jacobian. `probes` are typical states, and `scales` a small change of each entry."""
 
@@ -86,17 +99,17 @@ class ModelFunction:
         self.name, self.probes, self._scales = name, probes, scales
         self.matrix: Floats | None = None
         self.angles: list[int] = []
+        self._offset: Floats | None = None
         self._derivative: Stacked | None = None
         if callable(given):
             self._function, slow = _stacked(_with_step(given, name), probes, name)
             if slow:
                 warn(f"{name} works on one state at a time, which is slow; write x[..., 0] for x[0], and give axis=-1")
         else:
-            self.matrix = matrix = self._as_matrix(given)
-            self._function = lambda points, step: points @ matrix.T
+            self.matrix = self._as_matrix(given)
+            self._function = _linear(self.matrix)
         values = self._function(probes, 1)
         self.size = values.shape[1]
-        self.offset = np.zeros(self.size)
         if not (self.size and np.isfinite(values).all(axis=1).any()):
             raise InputError(f"{name} should give finite numbers, but at {quoted(probes[0])} gave {quoted(values[0])}")
 
@@ -111,12 +124,16 @@ class ModelFunction:
             raise InputError(f"{self.name} should have a column for each of the {n} states, got {matrix.shape}")
         return matrix
 
+    def add_offset(self, offset: Floats) -> None:
+        """Take on the mean of the noise, so that the function gives the mean of the noisy value."""
+        self._offset = offset if offset.any() else None
+
     def __call__(self, points: Floats, step: int) -> Floats:
         """From (..., n) to (..., size)."""
         values = self._function(points.reshape(-1, points.shape[-1]), step)
         if values.shape[1] != self.size:
             raise InputError(f"{self.name} gave {self.size} values at first, and {values.shape[1]} at step {step}")
-        return (values + self.offset if self.offset.any() else values).reshape(*points.shape[:-1], self.size)
+        return (values if self._offset is None else values + self._offset).reshape(*points.shape[:-1], self.size)
 
     def jacobian(self, points: Floats, step: int) -> Floats:
         """From (points, n) to (points, size, n), or to (1, size, n) for a matrix."""
@@ -128,7 +145,7 @@ class ModelFunction:
 
     def _differences(self, points: Floats, step: int, widen: float = 1.0) -> Floats:
         """Central differences."""
-        lengths = widen * (1e-4 * self._scales + 1e-8 * np.abs(points))[..., None]
+        lengths = widen * (_STEP * self._scales + _RELATIVE_STEP * np.abs(points))[..., None]
         shifts = lengths * np.eye(points.shape[1])
         changes = self(points[:, None] + shifts, step) - self(points[:, None] - shifts, step)
         return (wrapped(changes, self.angles) / (2 * lengths)).mT
@@ -142,14 +159,19 @@ class ModelFunction:
         shape, wanted = function(probes[0] if singly else probes, 1).shape[not singly :], (self.size, probes.shape[1])
         if [length for length in shape if length > 1] != [length for length in wanted if length > 1]:
             raise InputError(f"{name} should give each state a matrix of shape {wanted}, got {shape}")
-        claimed, measured = derivative(probes, 1).reshape(-1, *wanted), self._differences(probes, 1)
+        self._check_values(derivative(probes, 1).reshape(-1, *wanted), name)
+        self._derivative = derivative
+
+    def _check_values(self, claimed: Floats, name: str) -> None:
+        """Hold a Jacobian at the probes to central differences."""
+        probes, measured = self.probes, self._differences(self.probes, 1)
         # A second step length shows how far the differences themselves can be trusted.
         doubt = np.abs(measured - self._differences(probes, 1, widen=3.0))
         rounding = 1e-10 * np.abs(self(probes, 1))[..., None] / self._scales
         wrong = ~(np.abs(claimed - measured) <= 1e-4 * np.abs(measured) + 10 * doubt + rounding) & np.isfinite(doubt)
-        for at in map(tuple, np.argwhere(wrong)[:1]):
+        for probe, row, column in np.argwhere(wrong)[:1]:
             raise InputError(
-                f"{name} does not match {self.name}: at the state {quoted(probes[at[0]].round(4).tolist())}, row "
-                f"{at[1]}, column {at[2]} is {claimed[at]:.6g}, but differences give {measured[at]:.6g}"
+                f"{name} does not match {self.name}: at the state {quoted(probes[probe].round(4).tolist())}, row "
+                f"{row}, column {column} is {claimed[probe, row, column]:.6g}, but differences give "
+                f"{measured[probe, row, column]:.6g}"
             )
-        self._derivative = derivative

@@ -9,17 +9,17 @@ from pfl_sim.filtering.model import Parts
 from pfl_sim.filtering.observation import Observation
 from pfl_sim.flow.kernels import Kernels
 from pfl_sim.flow.migration import as_kernels
-from pfl_sim.flow.stacks import inverse, symmetric, times
+from pfl_sim.flow.stacks import diagonal_matrices, diagonals, symmetric, symmetric_inverse, times
 from pfl_sim.model.geometry import Floats
 
-_JITTER = 1e-10
+_JITTER = 1e-10  # of a variance
 
 
 def invertible(covariances: Floats, model: Parts) -> Floats:
     """Flows need P⁻¹, which a known start or singular noise denies them. This adds a trace of variance."""
-    variances = np.diagonal(covariances, axis1=-2, axis2=-1)
+    variances = diagonals(covariances)
     extra = _JITTER * np.where(variances > 0, variances, _JITTER * model.scales**2)
-    return covariances + extra[..., None] * np.eye(len(model.scales))
+    return covariances + diagonal_matrices(extra)
 
 
 def predict(kernels: Kernels, model: Parts, step: int) -> Kernels:
@@ -30,7 +30,7 @@ def predict(kernels: Kernels, model: Parts, step: int) -> Kernels:
 
 def updated_covariances(covariances: Floats, points: Floats, observation: Observation) -> Floats:
     """(P⁻¹ + HᵀR⁻¹H)⁻¹, for an invertible P, with H and R taken at the points."""
-    return symmetric(inverse(inverse(covariances) + observation.linearize(points).information))
+    return symmetric_inverse(symmetric_inverse(covariances) + observation.linearize(points).information)
 
 
 @dataclass(frozen=True)
@@ -44,16 +44,16 @@ class ExtendedKalman:
         model, step = observation.model, observation.step
         means, P = predict(state, model, step)
         centres, H = model.h(means, step), model.h.jacobian(means, step)
-        precision, residuals = model.sensor.precision(centres), observation.residuals(centres)
-        R = np.diag(1 / precision[0]) if precision.ndim == 2 else inverse(precision)
+        R, residuals = model.sensor.precision(centres).covariances, observation.residuals(centres)
 
-        innovation = H @ P @ H.mT + R
-        innovation_inv = inverse(innovation)
-        gain = P @ H.mT @ innovation_inv
+        cross = P @ H.mT
+        innovation = H @ cross + R
+        innovation_inv = symmetric_inverse(innovation)
+        gain = cross @ innovation_inv
         # Joseph's form, which rounding cannot make indefinite.
         kept = np.eye(means.shape[1]) - gain @ H
         state = Kernels(means + times(gain, residuals), symmetric(kept @ P @ kept.mT + gain @ R @ gain.mT))
 
         misfit = np.vdot(residuals, times(innovation_inv, residuals))
-        log_evidence = -0.5 * (misfit + np.linalg.slogdet(2 * np.pi * innovation[0])[1])
+        log_evidence = -0.5 * (misfit + np.linalg.slogdet(2 * np.pi * innovation[0]).logabsdet)
         return state, Estimate(state.means[0], state.covariances[0], float(log_evidence))

@@ -8,14 +8,17 @@ from numpy.typing import NDArray
 from pfl_sim.filtering.functions import wrapped
 from pfl_sim.filtering.kalman import invertible, predict
 from pfl_sim.filtering.model import Parts
-from pfl_sim.filtering.weights import Weights, moments, resample
+from pfl_sim.filtering.weights import Moments, Weights, moments, resample
 from pfl_sim.flow.importance import KernelSamples
 from pfl_sim.flow.kernels import Kernels
-from pfl_sim.flow.stacks import cholesky, inverse, symmetric, times
+from pfl_sim.flow.stacks import cholesky, diagonals, symmetric, symmetric_inverse, times, whiteners
 from pfl_sim.model.geometry import Floats, Indices
 
 _OVERLAP = 2.0  # standard deviations, within which a kernel joins a heavier one
-_BENT = 0.2  # predicted standard deviations
+_ARM = 1.5  # standard deviations from a kernel's mean, at which the transition is held to its tangent
+_BENT = 0.2  # predicted standard deviations, by which it may miss the tangent there
+_VANISHED = 1e-200  # a kernel's share
+_JITTER = 1e-8  # of the process noise's variances
 
 
 class Mixture(NamedTuple):
@@ -27,17 +30,12 @@ class Mixture(NamedTuple):
         return cls(np.ones(1), Kernels(model.prior.mean[None], model.prior.covariance[None]))
 
     @property
-    def heaviest(self) -> tuple[Floats, Floats]:
-        """That kernel's mean and covariance."""
-        return self.kernels.means[self.shares.argmax()], self.kernels.covariances[self.shares.argmax()]
+    def heaviest(self) -> Moments:
+        return Moments(self.kernels.means[self.shares.argmax()], self.kernels.covariances[self.shares.argmax()])
 
-    def moments(self, model: Parts) -> tuple[Floats, Floats]:
+    def moments(self, model: Parts) -> Moments:
         mean, between = moments(self.kernels.means, self.shares, model.f.angles)
-        return mean, between + np.tensordot(self.shares, self.kernels.covariances, 1)
-
-
-def chosen(kernels: Kernels, indices: Indices) -> Kernels:
-    return Kernels(kernels.means[indices], kernels.covariances[indices])
+        return Moments(mean, between + np.tensordot(self.shares, self.kernels.covariances, 1))
 
 
 def leaders(ranks: Floats, near: NDArray[np.bool_]) -> list[Indices]:
@@ -56,11 +54,11 @@ def merged(mixture: Mixture, model: Parts) -> Mixture:
     means, covariances = mixture.kernels
     if len(means) == 1:
         return mixture
-    offsets = wrapped(means - means[:, None], model.f.angles) @ inverse(cholesky(covariances)).mT
+    offsets = wrapped(means - means[:, None], model.f.angles) @ whiteners(covariances).mT
     groups = leaders(mixture.shares, np.linalg.norm(offsets, axis=-1) < _OVERLAP)
     shares = np.array([mixture.shares[group].sum() for group in groups])
     joined = (
-        Mixture(mixture.shares[group] / share, chosen(mixture.kernels, group)).moments(model)
+        Mixture(mixture.shares[group] / share, mixture.kernels.only(group)).moments(model)
         for group, share in zip(groups, shares, strict=True)
     )
     return Mixture(shares, Kernels(*map(np.array, zip(*joined, strict=True))))
@@ -78,7 +76,7 @@ def scattered(kernels: Kernels, parents: Indices, spread: float, model: Parts, r
     The share `spread` of a kernel's covariance goes into scattering its copies, and they keep the rest, so that
     on average they add up to it. A kernel that is copied only once stays whole.
     """
-    means, covariances = chosen(kernels, parents)
+    means, covariances = kernels.only(parents)
     roots = cholesky(invertible(kernels.covariances, model))[parents]
     copies = np.bincount(parents)[parents]
     normals = rng.standard_normal(means.shape)
@@ -109,11 +107,11 @@ def bends(mixture: Mixture, model: Parts, step: int) -> bool:
     if model.f.matrix is not None:
         return False
     means, covariances = mixture.kernels
-    arms = 1.5 * cholesky(invertible(covariances, model)).mT
+    arms = _ARM * cholesky(invertible(covariances, model)).mT
     arms = np.concatenate([arms, -arms], axis=1)
     images = model.f(means[:, None] + arms, step) - model.f(means, step)[:, None]
     errors = wrapped(images - arms @ model.f.jacobian(means, step).mT, model.f.angles)
-    deviations = np.sqrt(np.diagonal(predict_kernels(mixture.kernels, model, step).covariances, axis1=1, axis2=2))
+    deviations = np.sqrt(diagonals(predict_kernels(mixture.kernels, model, step).covariances))
     return bool(mixture.shares @ np.abs(errors / deviations[:, None]).max(axis=(1, 2)) > _BENT)
 
 
@@ -125,8 +123,8 @@ def process_correction(priors: Kernels, points: Floats, model: Parts, rng: np.ra
     if model.process.gaussian:
         return np.zeros(points.shape[:2])
     Q = model.process.covariance
-    gains = Q @ inverse(priors.covariances)
-    roots = cholesky(symmetric(Q - gains @ Q) + 1e-8 * np.diag(np.diag(Q)))
+    gains = Q @ symmetric_inverse(priors.covariances)
+    roots = cholesky(symmetric(Q - gains @ Q) + _JITTER * np.diag(np.diag(Q)))
     noises = (points - priors.means[:, None]) @ gains.mT + rng.standard_normal(points.shape) @ roots.mT
     noises = noises.reshape(-1, len(Q))
     logs = model.process.log_density(noises, np.zeros_like(noises)) - model.process.gaussian_log_density(noises)
@@ -139,9 +137,9 @@ def reweighted(proposals: Kernels, points: Floats, weights: Weights, paired: boo
     Points that are `paired` with their opposites tell only half as much of a covariance.
     """
     shares = weights.shares.sum(axis=1)
-    kept = np.flatnonzero(shares > 1e-200)
+    kept = np.flatnonzero(shares > _VANISHED)
     samples = KernelSamples(points[kept], np.log(weights.shares[kept]), np.zeros(len(kept), bool))
-    return Mixture(shares[kept], _corrected(chosen(proposals, kept), samples, paired))
+    return Mixture(shares[kept], _corrected(proposals.only(kept), samples, paired))
 
 
 def _corrected(proposals: Kernels, samples: KernelSamples, paired: bool) -> Kernels:
@@ -151,14 +149,14 @@ def _corrected(proposals: Kernels, samples: KernelSamples, paired: bool) -> Kern
     dimensions, it keeps the flow's, where the weighted covariance would be noise or singular.
     """
     n, weighted, ess = proposals.means.shape[1], samples.posteriors, np.maximum(samples.ess, 1.0)
-    whiteners = inverse(cholesky(proposals.covariances))
+    whiten = whiteners(proposals.covariances)
     shifts, changes = weighted.means - proposals.means, weighted.covariances - proposals.covariances
 
     def trust(noise: float, whitened: Floats) -> Floats:
         return np.maximum(1 - noise / ess / np.sum(whitened.reshape(len(ess), -1) ** 2, axis=1), 0.0)
 
-    mean_trust = trust(n, times(whiteners, shifts))
-    covariance_trust = trust((1 + paired) * n * (n + 1), whiteners @ changes @ whiteners.mT)
+    mean_trust = trust(n, times(whiten, shifts))
+    covariance_trust = trust((1 + paired) * n * (n + 1), whiten @ changes @ whiten.mT)
     return Kernels(
         proposals.means + mean_trust[:, None] * shifts,
         proposals.covariances + covariance_trust[:, None, None] * changes,

@@ -5,14 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from pfl_sim.filtering.base import Estimate
-from pfl_sim.filtering.kernels import Mixture, chosen, predict_kernels, process_correction, reweighted, scattered, split
+from pfl_sim.filtering.kernels import Mixture, predict_kernels, process_correction, reweighted, scattered, split
 from pfl_sim.filtering.model import Parts
 from pfl_sim.filtering.observation import Observation
 from pfl_sim.filtering.weights import Weights
 from pfl_sim.flow.diffusion import Diffusion
 from pfl_sim.flow.importance import sample_kernels
-from pfl_sim.flow.kernels import migrate_kernels
+from pfl_sim.flow.kernels import Kernels, migrate_kernels
 from pfl_sim.flow.schedule import AnySchedule
+from pfl_sim.flow.stacks import blocks
 
 
 @dataclass(frozen=True)
@@ -38,10 +39,17 @@ class MixtureFlow:
         predicted = predict_kernels(before.kernels, model, observation.step)
         parents = np.repeat(np.arange(len(before.shares)), halves)
         priors = scattered(predicted, parents, 2 * self.spread / model.f.size, model, rng)
-        proposals = migrate_kernels(priors, observation.linearize, self.schedule, self.diffusion, heed_pull=True)
+        proposals = self._migrated(priors, observation)
 
         drawn = sample_kernels(priors, proposals, observation.log_likelihood, self.samples, rng)
-        logs = drawn.log_weights + process_correction(chosen(predicted, parents), drawn.points, model, rng)
+        logs = drawn.log_weights + process_correction(predicted.only(parents), drawn.points, model, rng)
         weights = Weights.from_logs(logs - np.log(logs.size))
         state = reweighted(proposals, drawn.points, weights)
         return state, Estimate(*state.moments(model), weights.log_total, weights.ess, int(drawn.diverged.sum()))
+
+    def _migrated(self, priors: Kernels, observation: Observation) -> Kernels:
+        parts = [
+            migrate_kernels(priors.only(block), observation.linearize, self.schedule, self.diffusion, heed_pull=True)
+            for block in blocks(len(priors.means), observation.model.matrix_size)
+        ]
+        return Kernels(*map(np.concatenate, zip(*parts, strict=True)))

@@ -13,6 +13,8 @@ from pfl_sim.filtering.noise import GaussianLaw, as_covariance, as_law
 from pfl_sim.flow.migration import Gaussian
 from pfl_sim.model.geometry import Floats
 
+_PROBES = 7  # states at which a model is tried
+
 
 class Trajectory(NamedTuple):
     """States (steps, n) and their measurements (steps, m), from step 1 on."""
@@ -74,12 +76,13 @@ class StateSpaceModel:
 
         rng = np.random.default_rng(0)
         with np.errstate(all="ignore"):
-            # A number of probes other than n, so that rows cannot be mistaken for columns.
-            probes = self._process.sample(rng, self._start.sample(rng, np.tile(self.prior.mean, (7 + (n == 7), 1))))
+            count = _PROBES + (n == _PROBES)  # never n, so that rows cannot be mistaken for columns
+            probes = self._process.sample(rng, self._start.sample(rng, np.tile(self.prior.mean, (count, 1))))
             self._f = ModelFunction(transition, "transition", probes, self._scales)
             if self._f.size != n:
                 raise InputError(f"transition should give {n} values for a state, as the prior has, got {self._f.size}")
-            self._f.angles, self._f.offset = as_angles(state_angles, n, "state_angles"), self._process.offset
+            self._f.angles = as_angles(state_angles, n, "state_angles")
+            self._f.add_offset(self._process.offset)
 
             moved = self._f(probes, 1)
             self._h = ModelFunction(
@@ -88,7 +91,8 @@ class StateSpaceModel:
             self._sensor = as_law(measurement_noise, self._h.size, "measurement_noise")
             if self._sensor.singular:
                 raise InputError("measurement_noise should be positive definite: no measurement can be exact")
-            self._h.angles, self._h.offset = as_angles(angles, self._h.size, "angles"), self._sensor.offset
+            self._h.angles = as_angles(angles, self._h.size, "angles")
+            self._h.add_offset(self._sensor.offset)
 
             if transition_jacobian is not None:
                 self._f.use_jacobian(transition_jacobian, "transition_jacobian")
@@ -125,6 +129,11 @@ class Parts(NamedTuple):
     sensor: GaussianLaw
     scales: Floats  # a small change of each entry of the state
 
+    @property
+    def matrix_size(self) -> int:
+        """The numbers in a flow's largest matrix, which is P or H."""
+        return self.f.size * max(self.f.size, self.h.size)
+
     @classmethod
     def of(cls, model: StateSpaceModel) -> "Parts":
         return cls(model.prior, model._start, model._f, model._process, model._h, model._sensor, model._scales)
@@ -157,7 +166,7 @@ def _try_law(law: GaussianLaw, centres: Floats, name: str, rng: np.random.Genera
         return
     if not np.isfinite(law.log_density(law.sample(rng, centres), centres)).any():
         raise InputError(f"{name}.log_density should be finite at the values that {name}.sample gives")
-    if np.isnan(law.precision(centres)).reshape(-1, centres.shape[1]).any(axis=1).all():
+    if np.isnan(law.precision(centres).diagonal).any(axis=1).all():
         raise InputError(f"{name}.covariance should give positive variances")
 
 

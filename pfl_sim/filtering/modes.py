@@ -10,11 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pfl_sim.filtering.base import Estimate, Lost
-from pfl_sim.filtering.inflation import Inflation
+from pfl_sim.filtering.inflation import IN_FORCE, Inflation
 from pfl_sim.filtering.kernels import (
     Mixture,
     bends,
-    chosen,
     merged,
     predict_kernels,
     process_correction,
@@ -28,10 +27,11 @@ from pfl_sim.filtering.search import Modes, find_modes
 from pfl_sim.filtering.symmetry import identical_targets, numbered_alike
 from pfl_sim.filtering.weights import Weights
 from pfl_sim.flow.kernels import Kernels
-from pfl_sim.flow.stacks import cholesky, inverse, log_normal
+from pfl_sim.flow.stacks import cholesky, log_normal, whiteners
 from pfl_sim.model.geometry import Floats, Indices
 
 _SPREAD = 0.8  # of a kernel that is split because the transition bends it
+_TO_WHITEN = 8  # samples for each dimension, from which their covariance is well enough conditioned
 
 
 class ModeState(NamedTuple):
@@ -57,22 +57,22 @@ class ModeFlow:
         mixture, estimate = self._update(state, observation, rng)
         if state.inflation is None:
             return state._replace(mixture=mixture), estimate
-        before = state.mixture.heaviest[0]
+        before = state.mixture.heaviest.mean
         inflation = state.inflation.advanced(observation, before, mixture, estimate.log_evidence)
-        if winner := inflation.winner():
+        if (winner := inflation.winner()) != IN_FORCE:
             # The step is taken again, from where the winning rival stood. Its evidence stays that of the forecast.
-            earlier = chosen(state.inflation.kernels, np.array([winner]))
-            inflation = Inflation.about(inflation.parts, inflation.levels[winner], *mixture.heaviest)
+            earlier = state.inflation.kernels.only(np.array([winner]))
+            inflation = Inflation.about(inflation.parts, inflation.levels[winner], mixture.heaviest)
             mixture, again = self._update(
                 ModeState(Mixture(np.ones(1), earlier), state.targets, inflation), observation, rng
             )
-            inflation = Inflation.about(inflation.parts, inflation.levels[0], *mixture.heaviest)
+            inflation = Inflation.about(inflation.parts, inflation.levels[IN_FORCE], mixture.heaviest)
             estimate = again._replace(log_evidence=estimate.log_evidence)
         return ModeState(mixture, state.targets, inflation), estimate._replace(inflation=inflation.factors.max())
 
     def _update(self, state: ModeState, observation: Observation, rng: np.random.Generator) -> tuple[Mixture, Estimate]:
         model, mixture = observation.model, state.mixture
-        if state.inflation is not None and state.inflation.levels[0].any():
+        if state.inflation is not None and state.inflation.levels[IN_FORCE].any():
             model = model._replace(process=GaussianLaw(state.inflation.factors[:, None] * model.process.covariance))
         if bends(mixture, model, observation.step):
             mixture = split(mixture, self.kernels, _SPREAD, model, rng)
@@ -104,7 +104,7 @@ class ModeFlow:
                 points[family].reshape(-1, n) - proposals.means[family, None], proposals.covariances[family]
             )
             log_proposal[family] = np.logaddexp.reduce(each).reshape(len(family), -1)
-        priors = chosen(prior.kernels, modes.parents)
+        priors = prior.kernels.only(modes.parents)
         log_prior = log_normal(points - priors.means[:, None], priors.covariances)
         log_prior += process_correction(priors, points, observation.model, rng)
         log_shares = np.log(prior.shares[modes.parents, None] / samples)
@@ -117,6 +117,6 @@ def _even_normals(count: int, samples: int, n: int, rng: np.random.Generator) ->
     Where a proposal is the posterior, sampling then adds no noise.
     """
     half = rng.standard_normal((count, samples // 2, n))
-    if samples >= 8 * n:
-        half = half @ inverse(cholesky(half.mT @ half / (samples // 2))).mT
+    if samples >= _TO_WHITEN * n:
+        half = half @ whiteners(half.mT @ half / (samples // 2)).mT
     return np.concatenate([half, -half], axis=1)

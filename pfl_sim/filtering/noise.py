@@ -8,12 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pfl_sim.errors import InputError, quoted
-from pfl_sim.flow.stacks import inverse
+from pfl_sim.filtering.precision import Correlated, Independent, Precision
+from pfl_sim.flow.stacks import diagonals, inverse, is_diagonal
 from pfl_sim.model.geometry import Floats
 
 # An eigenvalue of a correlation matrix below this is taken as zero.
 _RANK_TOLERANCE = 1e-11
-_GAUSSIAN_QUARTILE_RANGE = 1.349
+_GAUSSIAN_QUARTILE_RANGE = 1.349  # in standard deviations
+_ROUNDING = 1e-8  # by which a correlation matrix may be asymmetric, or have a negative eigenvalue
 
 
 @dataclass(frozen=True)
@@ -48,13 +50,13 @@ def as_covariance(given: Any, size: int, name: str) -> Floats:
         raise InputError(f"{name} should have the shape (), ({size},) or ({size}, {size}), got {matrix.shape}")
     if not np.isfinite(matrix).all():
         raise InputError(f"{name} should be finite")
-    correlation = correlation_of(matrix)[0]
-    if np.abs(correlation - correlation.T).max() > 1e-8 or np.linalg.eigvalsh(correlation)[0] < -1e-8:
+    correlation, _ = _correlation_of(matrix)
+    if np.abs(correlation - correlation.T).max() > _ROUNDING or np.linalg.eigvalsh(correlation).min() < -_ROUNDING:
         raise InputError(f"{name} should be symmetric, with no negative variance in any direction")
     return (matrix + matrix.T) / 2
 
 
-def correlation_of(covariance: Floats) -> tuple[Floats, Floats]:
+def _correlation_of(covariance: Floats) -> tuple[Floats, Floats]:
     """The correlations and the standard deviations, with 1 for a zero one. Units then play no part in a rank."""
     deviations = np.sqrt(np.abs(np.diag(covariance)))
     deviations[deviations == 0] = 1.0
@@ -67,30 +69,34 @@ class GaussianLaw:
     gaussian, varies = True, False
 
     def __init__(self, covariance: Floats) -> None:
-        correlation, deviations = correlation_of(covariance)
+        correlation, deviations = _correlation_of(covariance)
         variances, axes = np.linalg.eigh(correlation)
         kept = variances > _RANK_TOLERANCE
         self.covariance, self.singular = covariance, not kept.all()
         self.offset = np.zeros(len(covariance))  # of the noise's mean from the model's function
-        self.root = deviations[:, None] * axes[:, kept] * np.sqrt(variances[kept])
+        self._root = deviations[:, None] * axes[:, kept] * np.sqrt(variances[kept])
         self._whitener = axes[:, kept] / np.sqrt(variances[kept]) / deviations[:, None]
-        self._precision = self._whitener @ self._whitener.T
-        self._log_scale = np.linalg.slogdet(2 * np.pi * self.root.T @ self.root)[1] / 2
+        self._log_scale = np.linalg.slogdet(2 * np.pi * self._root.T @ self._root)[1] / 2
         if not self.singular:
             self._log_scale = np.log(np.sqrt(2 * np.pi * variances) * deviations).sum()
-        self._independent = not np.any(covariance - np.diag(np.diag(covariance)))
+        precision = (self._whitener @ self._whitener.T)[None]
+        self._precision = Independent(diagonals(precision)) if is_diagonal(covariance) else Correlated(precision)
 
-    def precision(self, centres: Floats) -> Floats:
-        """R⁻¹ at each centre, or once for all: (1 or points, m) if it is diagonal, else (1 or points, m, m)."""
-        return np.diag(self._precision)[None] if self._independent else self._precision[None]
+    def precision(self, centres: Floats) -> Precision:
+        """R⁻¹ at each centre, or once for all."""
+        return self._precision
 
     def sample(self, rng: np.random.Generator, centres: Floats) -> Floats:
-        return centres + rng.standard_normal((len(centres), self.root.shape[1])) @ self.root.T
+        values = rng.standard_normal((len(centres), self._root.shape[1])) @ self._root.T
+        values += centres
+        return values
 
     def log_density(self, values: Floats, centres: Floats) -> Floats:
         return self.gaussian_log_density(values - centres)
 
     def gaussian_log_density(self, offsets: Floats) -> Floats:
+        if isinstance(self._precision, Independent):
+            return -0.5 * (np.square(offsets) @ self._precision.diagonal[0]) - self._log_scale
         whitened = offsets @ self._whitener
         return -0.5 * np.einsum("...i,...i->...", whitened, whitened) - self._log_scale
 
@@ -116,12 +122,14 @@ class GivenLaw(GaussianLaw):
             raise InputError(f"{self._name}.{part} should return the shape {wanted}, got {array.shape}")
         return array
 
-    def precision(self, centres: Floats) -> Floats:
+    def precision(self, centres: Floats) -> Precision:
         if not callable(self._noise.covariance):
             return super().precision(centres)
         answer = self._noise.covariance(centres.copy())
         covariances = self._shaped("covariance", answer, centres.shape, (*centres.shape, centres.shape[1]))
-        return np.where(covariances > 0, 1 / covariances, np.nan) if covariances.ndim == 2 else inverse(covariances)
+        if covariances.shape == centres.shape:
+            return Independent(np.where(covariances > 0, 1 / covariances, np.nan))
+        return Correlated(inverse(covariances))
 
     def sample(self, rng: np.random.Generator, centres: Floats) -> Floats:
         return self._shaped("sample", self._noise.sample(rng, centres.copy()), centres.shape)

@@ -6,8 +6,8 @@ import numpy as np
 
 from pfl_sim.filtering.functions import wrapped
 from pfl_sim.filtering.model import Parts
+from pfl_sim.filtering.precision import Precision
 from pfl_sim.flow.kernels import Linearization
-from pfl_sim.flow.stacks import times
 from pfl_sim.model.geometry import Floats
 
 _FAR = 2.0  # standard deviations
@@ -40,21 +40,21 @@ class Observation(NamedTuple):
     def linearize_robustly(self, points: Floats) -> Linearization:
         """The same, but a far-off entry counts only as much as the exact density pulls on it."""
         centres = self.model.h(points, self.step)
-        precision, residuals = self.model.sensor.precision(centres), self.residuals(centres)
-        if self.model.sensor.gaussian:
-            return self._linearize(points, centres, precision)
-        diagonal = precision if precision.ndim == 2 else np.diagonal(precision, axis1=1, axis2=2)
-        point, entry = np.nonzero(diagonal * residuals**2 > _FAR**2)
-        trust = np.ones_like(centres)
+        precision = self.model.sensor.precision(centres)
+        if not self.model.sensor.gaussian:
+            precision = precision.scaled(np.sqrt(self._trust(centres, precision)))
+        return self._linearize(points, centres, precision)
+
+    def _trust(self, centres: Floats, precision: Precision) -> Floats:
+        """For each far-off entry, the exact log-density's slope over the Gaussian one's; at most 1, and 1 if near."""
+        residuals, trust = self.residuals(centres), np.ones_like(centres)
+        squares = precision.diagonal * residuals**2
+        point, entry = np.nonzero(squares > _FAR**2)
         if len(point):
             nudges = _NUDGE * residuals[point] * (entry[:, None] == np.arange(centres.shape[1]))
             gains = self.log_density(centres[point] + nudges) - self.log_density(centres)[point]
-            expected = _NUDGE * (diagonal * residuals**2)[point, entry]
-            trust[point, entry] = np.sqrt(np.where(gains > 0, np.minimum(gains / expected, 1.0), 1.0))
-        scale = trust**2 if precision.ndim == 2 else trust[:, None] * trust[..., None]
-        return self._linearize(points, centres, scale * precision)
+            trust[point, entry] = np.where(gains > 0, np.minimum(gains / (_NUDGE * squares[point, entry]), 1.0), 1.0)
+        return trust
 
-    def _linearize(self, points: Floats, centres: Floats, precision: Floats) -> Linearization:
-        H = self.model.h.jacobian(points, self.step)
-        weighted = (precision[..., None] * H if precision.ndim == 2 else precision @ H).mT
-        return Linearization(weighted @ H, times(weighted, self.residuals(centres)))
+    def _linearize(self, points: Floats, centres: Floats, precision: Precision) -> Linearization:
+        return precision.linearization(self.residuals(centres), self.model.h.jacobian(points, self.step))

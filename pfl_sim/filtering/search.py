@@ -1,26 +1,37 @@
 """Finding the modes of a mixture's posterior, with flows from scattered starts."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtri
 
-from pfl_sim.filtering.kernels import Mixture, chosen, leaders
+from pfl_sim.filtering.kernels import Mixture, leaders
 from pfl_sim.filtering.observation import Observation
 from pfl_sim.filtering.weights import resample
 from pfl_sim.flow.kernels import Kernels, pull
 from pfl_sim.flow.schedule import AutoSchedule
-from pfl_sim.flow.stacks import cholesky, inverse, log_determinants, solve_factored, symmetric, times
+from pfl_sim.flow.stacks import (
+    blocks,
+    cholesky,
+    log_determinants,
+    solve_factored,
+    symmetric_inverse,
+    times,
+    triangular_inverse,
+)
 from pfl_sim.model.geometry import Floats, Indices
 
 _SCHEDULE = AutoSchedule(steps=6)
 _CLIMBS = 5
 _STRIDES = np.array([1.0, 0.5, 0.2, 0.05, 0.0])  # tried along each Gauss-Newton step
+_STAYING = -1  # the place of the stride of no length
 _LEVEL = 0.02  # a gain in log-density under which a climb has arrived
 # How far the starts of each round scatter, in the prior's standard deviations.
 _SCATTERS = (0.7, 1.0, 1.5, 2.0)
 _SURPRISE = 0.01  # another round follows while the best mode's misfit is rarer than this
 _NEGLIGIBLE = 10.0  # a mode this far below the best in log-mass is dropped
+_SAME = 1.5  # standard deviations, within which two ends of one kernel are one mode
 
 
 class Modes(NamedTuple):
@@ -34,20 +45,31 @@ class Modes(NamedTuple):
 
     @property
     def kernels(self) -> Kernels:
-        whiteners = inverse(self.roots)
-        return Kernels(self.points, symmetric(whiteners.mT @ whiteners))
+        whiteners = triangular_inverse(self.roots)
+        return Kernels(self.points, whiteners.mT @ whiteners)
+
+
+class _Summits(NamedTuple):
+    points: Floats
+    roots: Floats  # as in `Modes`
+    heights: Floats  # the log-posterior, less the prior's constant
 
 
 def find_modes(prior: Mixture, observation: Observation, scouts: int, most: int, rng: np.random.Generator) -> Modes:
     """Up to `most` distinct modes, the heaviest first. None is found if every flow diverges."""
     model, (means, covariances) = observation.model, prior.kernels
-    roots, P_inv, own = cholesky(covariances), inverse(covariances), np.arange(len(means))
+    roots, P_inv, own = cholesky(covariances), symmetric_inverse(covariances), np.arange(len(means))
     log_scales = np.log(prior.shares) - log_determinants(covariances, roots) / 2
 
     def climbed(parents: Indices, starts: Floats) -> Modes:
-        points, curvature_roots, heights = _climb(starts, means[parents], P_inv[parents], observation)
-        log_masses = log_scales[parents] + heights - log_determinants(covariances, curvature_roots) / 2
-        return Modes(parents, points, curvature_roots, np.where(log_masses < np.inf, log_masses, -np.inf))
+        ends = _climb(starts, means[parents], P_inv[parents], observation)
+        log_masses = log_scales[parents] + ends.heights - log_determinants(covariances, ends.roots) / 2
+        return Modes(parents, ends.points, ends.roots, np.where(log_masses < np.inf, log_masses, -np.inf))
+
+    def flowed(parents: Indices, starts: Floats) -> Iterator[Modes]:
+        for block in blocks(len(parents), model.matrix_size):
+            family = parents[block]
+            yield climbed(family, _flow(Kernels(starts[block], covariances[family]), P_inv[family], observation))
 
     if model.h.matrix is not None and model.sensor.gaussian:
         return _distinct([climbed(own, means)], most)
@@ -58,11 +80,9 @@ def find_modes(prior: Mixture, observation: Observation, scouts: int, most: int,
         starts = means[parents] + scatter * times(roots[parents], rng.standard_normal((scouts, means.shape[1])))
         if scatter == _SCATTERS[0]:
             parents, starts = np.concatenate([own, parents]), np.concatenate([means, starts])
-        found.append(climbed(parents, _flow(Kernels(starts, covariances[parents]), P_inv[parents], observation)))
+        found += flowed(parents, starts)
         modes = _distinct(found, most)
-        if not scouts or (
-            len(modes.parents) and _plausible(modes, chosen(prior.kernels, modes.parents[:1]), observation)
-        ):
+        if not scouts or (len(modes.parents) and _plausible(modes, prior.kernels, observation)):
             break
     return modes
 
@@ -81,8 +101,8 @@ def _flow(priors: Kernels, P_inv: Floats, observation: Observation) -> Floats:
     return points
 
 
-def _climb(points: Floats, means: Floats, P_inv: Floats, observation: Observation) -> tuple[Floats, Floats, Floats]:
-    """Gauss-Newton on the exact log-posterior: the ends, their curvatures' factors, and their heights."""
+def _climb(points: Floats, means: Floats, P_inv: Floats, observation: Observation) -> _Summits:
+    """Gauss-Newton on the exact log-posterior."""
     points, roots, heights, moving = points.copy(), np.empty_like(P_inv), np.empty(len(points)), np.arange(len(points))
     for _ in range(_CLIMBS):
         here, precision = points[moving], P_inv[moving]
@@ -94,24 +114,25 @@ def _climb(points: Floats, means: Floats, P_inv: Floats, observation: Observatio
         reached = observation.log_likelihood(tried) - 0.5 * np.sum(offsets @ precision * offsets, axis=-1)
         best = np.arange(len(moving)), reached.argmax(axis=1)
         points[moving], heights[moving] = tried[best], reached[best]
-        moving = moving[reached[best] - reached[:, -1] > _LEVEL]
+        moving = moving[reached[best] - reached[:, _STAYING] > _LEVEL]
         if not len(moving):
             break
-    return points, roots, heights
+    return _Summits(points, roots, heights)
 
 
 def _distinct(found: list[Modes], most: int) -> Modes:
     modes = Modes(*map(np.concatenate, zip(*found, strict=True)))
     modes = modes.only(np.flatnonzero(modes.log_masses > modes.log_masses.max() - _NEGLIGIBLE))
     distances = np.linalg.norm((modes.points - modes.points[:, None]) @ modes.roots, axis=-1)
-    groups = leaders(modes.log_masses, (distances < 1.5) & (modes.parents == modes.parents[:, None]))
+    groups = leaders(modes.log_masses, (distances < _SAME) & (modes.parents == modes.parents[:, None]))
     return modes.only(np.array([group[0] for group in groups[:most]], int))
 
 
-def _plausible(modes: Modes, prior: Kernels, observation: Observation) -> bool:
+def _plausible(modes: Modes, priors: Kernels, observation: Observation) -> bool:
     """Whether the first mode's misfit to its prior and the measurement is an ordinary χ² value."""
-    offset, centres = modes.points[0] - prior.means[0], observation.model.h(modes.points[:1], observation.step)
-    residuals, precision = observation.residuals(centres), observation.model.sensor.precision(centres)
-    weighted = precision * residuals if precision.ndim == 2 else times(precision, residuals)
-    misfit = np.vdot(residuals, weighted) + offset @ np.linalg.solve(prior.covariances[0], offset)
+    model, point, parent = observation.model, modes.points[0], modes.parents[0]
+    offset, centres = point - priors.means[parent], model.h(point[None], observation.step)
+    residuals = observation.residuals(centres)
+    misfit = np.vdot(residuals, model.sensor.precision(centres).times(residuals))
+    misfit += offset @ np.linalg.solve(priors.covariances[parent], offset)
     return bool(misfit < chdtri(residuals.size, _SURPRISE))

@@ -9,6 +9,8 @@ from pfl_sim.filtering.base import Lost
 from pfl_sim.filtering.functions import wrapped
 from pfl_sim.model.geometry import Floats, Indices
 
+_WEIGHTLESS = 1e-30  # a share that no moment feels. Most of a collapsed cloud is under it
+
 
 class Weights(NamedTuple):
     shares: Floats  # they sum to 1
@@ -22,23 +24,30 @@ class Weights(NamedTuple):
         if highest == -np.inf:
             raise Lost("no sample has any weight: the flows diverged, or the model rules the measurement out")
         shares = np.exp(logs - highest)
-        return cls(shares / shares.sum(), float(highest + np.log(shares.sum())))
+        total = shares.sum()
+        return cls(shares / total, float(highest + np.log(total)))
 
     @property
     def ess(self) -> float:
-        return float(1 / np.sum(self.shares**2))
+        return float(1 / np.vdot(self.shares, self.shares))
 
 
-def moments(points: Floats, shares: Floats, angles: Sequence[int] = ()) -> tuple[Floats, Floats]:
-    """The mean and the covariance. Angles are averaged about the heaviest point."""
-    if not shares.all():
-        points, shares = points[shares > 0], shares[shares > 0]
+class Moments(NamedTuple):
+    mean: Floats
+    covariance: Floats
+
+
+def moments(points: Floats, shares: Floats, angles: Sequence[int] = ()) -> Moments:
+    """Angles are averaged about the heaviest point."""
+    felt = shares > _WEIGHTLESS
+    if not felt.all():
+        points, shares = points[felt], shares[felt]
     heaviest = points[shares.argmax()]
     offsets = wrapped(points - heaviest, angles)
     shift = shares @ offsets
     offsets -= shift
     offsets *= np.sqrt(shares)[:, None]
-    return heaviest + shift, offsets.T @ offsets
+    return Moments(heaviest + shift, offsets.T @ offsets)
 
 
 def resample(shares: Floats, count: int, rng: np.random.Generator) -> Indices:

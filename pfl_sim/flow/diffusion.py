@@ -4,7 +4,7 @@ A diffusion is any function from a `FlowState` to a symmetric positive semi-defi
 it is, the drift is corrected so that the exact flow ends at the same posterior; what Q changes is how
 stiff the flow is, and so how well it survives coarse steps.
 
-A diffusion is given one kernel at a time. One whose attribute `stacked` is true is given all at once, which
+A diffusion is given one kernel at a time. One whose attribute `stacked` is true is given many at once, which
 is faster: `time` then has the shape (kernels,), and the matrices (kernels, n, n).
 """
 

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfl_sim.flow.diffusion import Diffusion, FlowState, diffusion_matrices, gromov_diffusion
+from pfl_sim.flow.diffusion import Diffusion, FlowState, diffusion_matrices, gromov_diffusion, no_diffusion
 from pfl_sim.flow.schedule import AnySchedule
-from pfl_sim.flow.stacks import inverse, product_eigenvalues, symmetric, times
-from pfl_sim.model.geometry import Floats
+from pfl_sim.flow.stacks import product_eigenvalues, symmetric, symmetric_inverse, times
+from pfl_sim.model.geometry import Floats, Indices
 
 
 class Kernels(NamedTuple):
@@ -21,6 +21,9 @@ class Kernels(NamedTuple):
 
     means: Floats
     covariances: Floats
+
+    def only(self, rows: Indices | slice) -> "Kernels":
+        return Kernels(self.means[rows], self.covariances[rows])
 
 
 class Linearization(NamedTuple):
@@ -67,23 +70,24 @@ def kernel_steps(
 ) -> Iterator[KernelStep]:
     """The steps of `migrate_kernels`, one at a time."""
     means, covariances = priors
-    P_inv, identity = inverse(covariances), np.eye(means.shape[-1])
+    P_inv, identity = symmetric_inverse(covariances), np.eye(means.shape[-1])
     M, score = linearize(means)
     d = np.maximum(stiffness(covariances, M), pull(covariances, score) if heed_pull else 0.0)
     for number, (time, step) in enumerate(zip(*schedule.grid(d), strict=True)):
         if number:
             M, score = linearize(means)
         S = P_inv + time[:, None, None] * M
-        S_inv = symmetric(inverse(S))
-        gain = S_inv @ M
-        Q = Q_g = gain @ S_inv
-        if diffusion is not gromov_diffusion:
+        S_inv = symmetric_inverse(S)
+        gain, drift = S_inv @ M, times(S_inv, score)
+        # A = -½(S⁻¹M + QS), which for Gromov's Q_g = S⁻¹MS⁻¹ is -S⁻¹M.
+        if diffusion is gromov_diffusion:
+            A, Q = -gain, gain @ S_inv
+        else:
             Q = diffusion_matrices(diffusion, FlowState(time, np.broadcast_to(M, S.shape), S_inv))  # type: ignore[arg-type]
-
-        A = -0.5 * (gain + Q @ S)
-        # Aμ + b is Gromov's drift, plus ½(Q - Q_g) times the gradient of the log-homotopy φ.
-        gradient = times(P_inv, priors.means - means) + time[:, None] * score
-        drift = times(S_inv, score) + 0.5 * times(Q - Q_g, gradient)
+            A = -0.5 * (gain if diffusion is no_diffusion else gain + Q @ S)
+            # Aμ + b is Gromov's drift, plus ½(Q - Q_g) times the gradient of the log-homotopy φ.
+            gradient = times(P_inv, priors.means - means) + time[:, None] * score
+            drift = drift + 0.5 * (times(Q, gradient) - times(gain, times(S_inv, gradient)))
 
         transition = identity + step[:, None, None] * A
         means = means + step[:, None] * drift

@@ -14,7 +14,7 @@ from pfl_sim.filtering.kalman import invertible
 from pfl_sim.filtering.methods import FilterMethod
 from pfl_sim.filtering.model import Parts, StateSpaceModel
 from pfl_sim.filtering.series import Filtered, filter_series
-from pfl_sim.flow.stacks import cholesky, inverse, times
+from pfl_sim.flow.stacks import times, whiteners
 from pfl_sim.model.geometry import Floats
 from pfl_sim.problems.filtering.benchmarks.acoustic import acoustic
 from pfl_sim.problems.filtering.benchmarks.bearings import bearings
@@ -68,7 +68,7 @@ def _offsets(episode: Episode, found: Filtered) -> Floats:
 
 def _nees(offsets: Floats, covariances: Floats, model: Parts) -> Floats:
     """The normalized estimation error squared, over the dimension; NaN where there is no covariance."""
-    whitened = times(inverse(cholesky(invertible(covariances, model))), offsets)
+    whitened = times(whiteners(invertible(covariances, model)), offsets)
     nees = np.fmin(np.mean(whitened**2, axis=1), _HIGHEST_NEES)
     return np.where(np.isfinite(covariances).all(axis=(1, 2)), nees, np.nan)
 

@@ -11,7 +11,7 @@ from pfl_sim.model.geometry import Floats, Indices, Mask
 from pfl_sim.progress import progress
 from pfl_sim.recordings.calibration.fit import Fitted
 from pfl_sim.recordings.estimating import Findings, Sources
-from pfl_sim.recordings.flags import FLAGS, fits_mirrored, mirrored
+from pfl_sim.recordings.flags import FLAGS, fits_mirrored
 from pfl_sim.recordings.inputs import ArrivalRows
 from pfl_sim.recordings.located import timing_of
 from pfl_sim.recordings.tracks.schedule import Schedule
@@ -51,7 +51,7 @@ def follow(fitted: Fitted, schedule: Schedule, shown: bool = False) -> Followed:
 
 def _as_sources(fitted: Fitted, tracks: Tracks, frame_of: Indices) -> Sources:
     positions, covariances = tracks.states[:, :3], tracks.covariances[:, :3, :3].copy()
-    to_image = mirrored(fitted.model, positions) - positions
+    to_image = fitted.model.array.plane.mirror(positions) - positions
     spreads = np.einsum("ja,jab,jb->j", to_image, covariances, to_image)
     mirror = _fit_mirrored(fitted, positions) & (np.square(to_image).sum(axis=1) ** 2 > _APART**2 * spreads)
     covariances[mirror] += to_image[mirror, :, None] * to_image[mirror, None] / 2

@@ -5,10 +5,11 @@ from functools import lru_cache
 
 import numpy as np
 from scipy.spatial.distance import cdist
-from scipy.special import gammaln, kve, xlogy
+from scipy.special import gammaln, kve
 
 from pfl_sim.filtering.model import StateSpaceModel
 from pfl_sim.filtering.noise import Noise
+from pfl_sim.flow.stacks import diagonal_matrices
 from pfl_sim.model.geometry import Floats
 from pfl_sim.problems.filtering.episode import Episode, mean_square
 
@@ -68,15 +69,12 @@ def skewed_t(dimension: int) -> Noise:
 _POISSON = Noise(
     covariance=lambda rates: rates,
     sample=lambda rng, rates: rng.poisson(np.minimum(rates, 1e18)),  # NumPy's limit
-    log_density=lambda seen, rates: xlogy(seen, rates) - rates - gammaln(seen + 1),
+    log_density=lambda seen, rates: seen * np.log(rates) - rates - gammaln(seen + 1),
 )
 
 
 def _rates_jacobian(states: Floats) -> Floats:
-    count, n = states.shape
-    matrices = np.zeros((count, n, n))
-    matrices[:, range(n), range(n)] = np.exp(states / 3) / 3
-    return matrices
+    return diagonal_matrices(np.exp(states / 3) / 3)
 
 
 @lru_cache(maxsize=4)
