@@ -109,13 +109,11 @@ def _bare_library(a: Floats, b: Floats, repeats: int) -> float:
     return total
 
 
-def vector_square_roots() -> set[str]:
+def vector_square_roots(*arguments: Any) -> set[str]:
     """The packed square-root instructions in the float32 weighting loop, on x86 and on ARM."""
     # A cached function cannot be inspected, so this compiles the same source again.
-    loop = numba.njit(fastmath=True, error_model="numpy")(weighting.weigh_block.py_func)
-    loop(
-        np.zeros((4, 1), np.float32), np.ones(28, np.float32), np.ones(1, np.float32), np.zeros((1, weighting.COLUMNS))
-    )
+    loop = numba.njit(error_model="numpy")(weighting.accumulate.py_func)
+    loop(*arguments)
     found = re.findall(r"v?sqrtps\s+%[xyz]mm|fsqrt\S*\s+v\d+\S*", loop.inspect_asm(loop.signatures[0]))
     return {" ".join(instruction.split()) for instruction in found}
 
@@ -129,9 +127,10 @@ def against_bare_loop() -> None:
     weighting.prepare_normals(normals, half)
     sums, flows = np.zeros((len(measured), weighting.COLUMNS)), len(measured) - pairs.diverged
     a, b = generator(2).random((2, SAMPLES), np.float32)
-    sigma = flow.setup.range_std
+    flowed = weighting.Pairs(kernels, kernel_of, proposals, measured, receivers, flow.setup.range_std, half)
+    arguments = sums, normals, flowed
     times = best_times(
-        lambda: weighting.accumulate(sums, normals, kernels, kernel_of, proposals, measured, receivers, sigma, half),
+        lambda: weighting.accumulate(*arguments),
         lambda: _bare_polynomial(a, b, flows),
         lambda: _bare_library(a, b, flows),
         rounds=30,
@@ -141,7 +140,7 @@ def against_bare_loop() -> None:
         [name, f"{flows * SAMPLES / time / 1e6:.0f}", f"{1e9 * time / flows / SAMPLES:.2f}", f"{times[0] / time:.2f}"]
         for name, time in zip(names, times, strict=True)
     ]
-    note = f"Vector instructions in the weighting loop: {', '.join(sorted(vector_square_roots())) or 'NONE'}."
+    note = f"Vector instructions in the weighting loop: {', '.join(sorted(vector_square_roots(*arguments))) or 'NONE'}."
     show("(d) Weighted samples, float32", ["Loop", "Million/s", "ns each", "pflsim's time / this"], rows, note)
 
 

@@ -1,4 +1,4 @@
-"""Each measured reading's distance from the paper's 21 entries, and the plot of docs/reproduction.md.
+"""Each measured reading's distance from the paper's 21 entries, and a plot of them for `benchmarks.pictures`.
 
 python -m benchmarks.reproduction
 """
@@ -66,4 +66,3 @@ if __name__ == "__main__":
         [name, *summary(table), *(f"{value:.1f}" for value in table["ospa_mean"][:6])] for name, table in tables.items()
     ]
     show("Against the paper", ["Reading", "Runs", "Distance", "Agree", *(f"Row {n}" for n in range(1, 7))], rows)
-    (ROOT / "docs/images/reproduction.png").write_bytes(plot(tables))

@@ -11,10 +11,11 @@ from scipy import stats
 from pfl_sim import OptimizedDiffusion, Schedule, gromov_diffusion, no_diffusion
 from pfl_sim.flow.compiled import update
 from pfl_sim.flow.compiled.intrinsics import exp2
+from pfl_sim.flow.compiled.migration import Flow
 from pfl_sim.flow.compiled.stiffness import mean_matrices
 from pfl_sim.flow.compiled.tdoa import curvature_variance, gate
 from pfl_sim.flow.compiled.update import FlowUpdate, pack, sample_precision, tdoa_problem, unpack
-from pfl_sim.flow.compiled.weighting import COLUMNS, accumulate
+from pfl_sim.flow.compiled.weighting import COLUMNS, Pairs, accumulate
 from pfl_sim.flow.diffusion import rank_one_form
 from pfl_sim.flow.migration import flow_steps
 from pfl_sim.flow.schedule import AutoSchedule
@@ -78,7 +79,7 @@ def test_the_mean_matrices_are_the_matrix_forms(diffusion):
         problem = tdoa_problem(SKEWED.region, means[k], covariances[k], sensor, measured, 0.75)
         steps = flow_steps(*problem, schedule, diffusion)
         expected += weights[k] / 2 * np.array([(step.drift_matrix, step.diffusion_matrix) for step in steps])
-    arguments = 0.75**2, schedule.times, schedule.steps, *rank_one_form(diffusion, 3)
+    arguments = Flow(0.75**2, *rank_one_form(diffusion, 3)), schedule.times, schedule.steps
     found = mean_matrices(pack(means, covariances), weights, ranges, sensor, *arguments)
     np.testing.assert_allclose(np.stack(found, axis=1), expected, rtol=1e-6, atol=1e-6)
 
@@ -248,7 +249,7 @@ def test_a_flow_has_diverged_beyond_five_diagonals(entry, size):
     half, proposal = np.array([3.0, 4.0, 12.0]), np.zeros((1, 9))
     proposal[0, entry] = size * 130.0 ** (1 if entry < 3 else 2)
     arguments = pack(np.zeros(3), CORRELATED)[None], np.arange(1), proposal, np.zeros(1), PAPER.sensors[0], 1.0, half
-    assert accumulate(np.zeros((1, COLUMNS)), np.zeros((4, 1)), *arguments) == (size > 1)
+    assert accumulate(np.zeros((1, COLUMNS)), np.zeros((4, 1)), Pairs(*arguments)) == (size > 1)
 
 
 def test_a_kernel_on_a_receiver_has_a_bounded_curvature():

@@ -1,7 +1,6 @@
 """Against the authors' own program, through their supplement's figure; and against the committed results."""
 
 import itertools
-import json
 
 import numpy as np
 import pandas as pd
@@ -9,6 +8,7 @@ import pytest
 
 from benchmarks import reproduction, supplement_figure
 from pfl_sim.experiment.cases import expand
+from pfl_sim.experiment.results import load_results
 from pfl_sim.experiment.trial import run_trial
 from pfl_sim.problems.tdoa.published import FIGURE, follows_supplement, published
 from pfl_sim.problems.tdoa.supplement import CURVES, curves
@@ -75,8 +75,7 @@ def test_the_report_redraws_the_supplements_figure(pflsim, tmp_path):
 )
 def test_reference_runs_are_recomputed(table, row):
     case = expand(shipped(table))[row]
-    lines = (REFERENCE / table / "records.jsonl").read_text(encoding="utf-8").splitlines()
-    stored = {record["run"]: record for record in map(json.loads, lines) if record["label"] == case.label}
+    stored = load_results(REFERENCE / table).records_of(case)
     # Another processor rounds differently. Coarse steps amplify that, and now and then it changes a whole run.
     alike, tolerance = 0, 0.02 if row == 5 else 2e-4
     for run in range(5):

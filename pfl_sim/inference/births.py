@@ -49,7 +49,7 @@ def wide_births(
     else:
         unit_cube = rng.random((count, region.dimension))
     means[:, free] = (unit_cube - 0.5) * spread * region.sides[free]
-    stds = width * region.sides / np.sqrt(12)
+    stds = width * region.sides / np.sqrt(12)  # a uniform density's variance is side² / 12
     upper, lower = ((bound - means)[:, free] / stds[free] for bound in (region.upper, region.lower))
     # Samples outside the region get no weight, so each kernel is scaled up by what it loses there.
     inside = (ndtr(upper) - ndtr(lower)).prod(axis=1) if confined else np.ones(count)
@@ -65,15 +65,23 @@ def tiled_births(setup: Setup, count: int) -> Mixture:
     return tile(receivers.tobytes(), tuple(setup.region.sides), float(setup.baselines.min()), count)
 
 
+class _Cell(NamedTuple):
+    fineness: float  # the cell with the least is cut next
+    ticket: int  # breaks ties
+    centre: Floats
+    size: Floats
+
+
 @lru_cache(maxsize=32)
 def tile(receiver_bytes: bytes, sides: tuple[float, ...], aperture: float, count: int) -> Mixture:
+    """Halve cells until there are `count`. The arguments are plain values, so that the tiling can be cached."""
     receivers = np.unique(np.frombuffer(receiver_bytes).reshape(-1, 3), axis=0)
     ticket = itertools.count()
 
-    def cell(centre: Floats, size: Floats) -> tuple[float, int, Floats, Floats]:
+    def cell(centre: Floats, size: Floats) -> _Cell:
         gaps = np.maximum(np.abs(receivers - centre) - size / 2, 0)
         distance = np.sqrt((gaps**2).sum(axis=1).min())
-        return -size.max() / (aperture + distance + size.max()), next(ticket), centre, size
+        return _Cell(-size.max() / (aperture + distance + size.max()), next(ticket), centre, size)
 
     cells = [cell(np.zeros(3), np.array(sides))]
     while len(cells) < count:
@@ -81,5 +89,5 @@ def tile(receiver_bytes: bytes, sides: tuple[float, ...], aperture: float, count
         cut = size * np.eye(3)[size.argmax()] / 2
         for side in (-0.5, 0.5):
             heapq.heappush(cells, cell(centre + side * cut, size - cut))
-    centres, sizes = (np.array([entry[i] for entry in cells]) for i in (2, 3))
+    centres, sizes = np.array([each.centre for each in cells]), np.array([each.size for each in cells])
     return Mixture(_axis_aligned(centres, sizes / 2), np.full(count, 1 / count))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pfl_sim.flow.compiled.algebra import KERNEL_WIDTH
-from pfl_sim.flow.compiled.jit import compiled, subroutine
+from pfl_sim.flow.compiled.jit import compiled, inlined, subroutine
 from pfl_sim.flow.compiled.update import FlowUpdate, unpack
 from pfl_sim.inference.births import Mixture
 from pfl_sim.inference.estimate import Diagnostics
@@ -61,9 +61,7 @@ class MixtureBeliefs:
             (self.kernels, self.weights, self.starts),
             (self._pairs.kernels, self._masses, self._pair_starts),
             self._pairs.measurement_of,
-            parents,
-            missed,
-            gains,
+            (parents, missed, gains),
             self._capacity,
             self._negligible,
         )
@@ -116,65 +114,77 @@ def _kth_largest(values: Floats, count: int, k: int) -> float:
     return values[k]
 
 
+@inlined
+def _choose(shares: Floats, negligible: float, capacity: int, heavy: Floats) -> float:
+    """Zero all but the `capacity` largest shares that are not negligible, and return the sum of the rest.
+
+    Of equal shares, the first are kept. `heavy` is room to work in.
+    """
+    total = 0.0
+    for i in range(len(shares)):
+        total += shares[i]
+    floor, count = negligible * total, 0
+    for i in range(len(shares)):
+        heavy[count] = shares[i]
+        count += shares[i] > floor
+    lightest, ties = floor, 0
+    if count > capacity:
+        lightest, ties = _kth_largest(heavy, count, capacity - 1), capacity
+        for i in range(count):
+            ties -= heavy[i] > lightest
+    total = 0.0
+    for i in range(len(shares)):
+        tied = shares[i] == lightest and ties > 0
+        shares[i] = shares[i] if shares[i] > lightest or tied else 0.0
+        total, ties = total + shares[i], ties - tied
+    return total
+
+
 @compiled
 def _keep_heaviest(
     old: tuple[Floats, Floats, Indices],
-    pairs: tuple[Floats, Floats, Indices],
+    updated: tuple[Floats, Floats, Indices],
     measurement_of: Indices,
-    parents: Indices,
-    missed: Floats,
-    gains: Floats,
+    new: tuple[Indices, Floats, Floats],
     capacity: int,
     negligible: float,
 ) -> tuple[Floats, Floats, Indices]:
-    """Each new belief's heaviest kernels, from its parent's own (a miss) and from their updates."""
-    (kernels, weights, starts), (updated, masses, pair_starts) = old, pairs
-    room, longest = starts[1], 0
+    """The prior, then each new belief's heaviest kernels: from its parent's own (a miss), and from their updates."""
+    # Named tuples would cost every call a microsecond each, which PFL-R's many small calls would notice.
+    old_kernels, old_weights, old_starts = old
+    pair_kernels, pair_masses, pair_starts = updated
+    parents, missed, gains = new
+    prior_size = old_starts[1]
+    room, longest = prior_size, 0
     for parent in parents:
-        options = starts[parent + 1] - starts[parent] + pair_starts[parent + 1] - pair_starts[parent]
+        options = old_starts[parent + 1] - old_starts[parent] + pair_starts[parent + 1] - pair_starts[parent]
         room, longest = room + min(options, capacity), max(longest, options)
-    new_kernels, new_weights = np.empty((room, KERNEL_WIDTH)), np.empty(room)
-    new_starts = np.empty(len(parents) + 2, np.int64)
+    kernels, weights, starts = np.empty((room, KERNEL_WIDTH)), np.empty(room), np.empty(len(parents) + 2, np.int64)
     shares, heavy = np.empty(longest), np.empty(longest)
 
-    row = starts[1]
-    new_starts[0], new_starts[1] = 0, row
-    for k in range(row):
-        new_weights[k] = weights[k]
-        for column in range(KERNEL_WIDTH):
-            new_kernels[k, column] = kernels[k, column]
+    starts[0], starts[1], row = 0, prior_size, prior_size
+    for k in range(prior_size):
+        weights[k] = old_weights[k]
+        for entry in range(KERNEL_WIDTH):
+            kernels[k, entry] = old_kernels[k, entry]
 
     for belief in range(len(parents)):
         parent = parents[belief]
-        own = starts[parent + 1] - starts[parent]
-        options, to_pair = own + pair_starts[parent + 1] - pair_starts[parent], pair_starts[parent] - own
-        total = 0.0
-        for i in range(options):
-            if i < own:
-                shares[i] = missed[belief] * weights[starts[parent] + i]
-            else:
-                shares[i] = gains[belief, measurement_of[i + to_pair]] * masses[i + to_pair]
-            total += shares[i]
-        floor, count = negligible * total, 0
-        for i in range(options):
-            heavy[count] = shares[i]
-            count += shares[i] > floor
-        lightest = _kth_largest(heavy, count, capacity - 1) if count > capacity else floor
-        ties = capacity
-        for i in range(count):
-            ties -= heavy[i] > lightest
-        first, total = row, 0.0
-        for i in range(options):
-            tied = shares[i] == lightest and shares[i] > floor and ties > 0
-            if shares[i] > lightest or tied:
-                ties -= tied
-                for column in range(KERNEL_WIDTH):
-                    new_kernels[row, column] = (
-                        kernels[starts[parent] + i, column] if i < own else updated[i + to_pair, column]
+        first_miss, first_pair = old_starts[parent], pair_starts[parent]
+        misses, pairs = old_starts[parent + 1] - first_miss, pair_starts[parent + 1] - first_pair
+        for i in range(misses):
+            shares[i] = missed[belief] * old_weights[first_miss + i]
+        for i in range(pairs):
+            shares[misses + i] = gains[belief, measurement_of[first_pair + i]] * pair_masses[first_pair + i]
+        total = _choose(shares[: misses + pairs], negligible, capacity, heavy)
+        for i in range(misses + pairs):
+            if shares[i] > 0.0:
+                for entry in range(KERNEL_WIDTH):
+                    kernels[row, entry] = (
+                        old_kernels[first_miss + i, entry]
+                        if i < misses
+                        else pair_kernels[first_pair + i - misses, entry]
                     )
-                new_weights[row] = shares[i]
-                row, total = row + 1, total + shares[i]
-        for k in range(first, row):
-            new_weights[k] /= total
-        new_starts[belief + 2] = row
-    return new_kernels[:row], new_weights[:row], new_starts
+                weights[row], row = shares[i] / total, row + 1
+        starts[belief + 2] = row  # where it ends; the prior comes before the new beliefs
+    return kernels[:row], weights[:row], starts

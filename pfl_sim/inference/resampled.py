@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pfl_sim.flow.compiled.algebra import MEAN
 from pfl_sim.flow.compiled.update import unpack
 from pfl_sim.inference.mixture import MixtureBeliefs
 from pfl_sim.inference.systematic import systematic_counts
@@ -30,13 +31,14 @@ class ResampledBeliefs(MixtureBeliefs):
         counts = systematic_counts(shares, self._capacity, rng).astype(np.int64)
 
         undetected = np.repeat(self.kernels[own], counts[: len(undetected_shares)], axis=0)
-        variances, directions = np.linalg.eigh(unpack(undetected)[1])
+        _, covariances = unpack(undetected)
+        variances, directions = np.linalg.eigh(covariances)
         steps = np.sqrt(variances.clip(0)) * rng.standard_normal(variances.shape)
-        undetected[:, :3] += np.einsum("kij,kj->ki", directions, steps) * self._flow.setup.region.free
+        undetected[:, MEAN] += np.einsum("kij,kj->ki", directions, steps) * self._flow.setup.region.free
 
         pair_counts = np.zeros(len(pairs.ess), np.int64)
         pair_counts[updates] = counts[len(undetected_shares) :]
         detected = np.repeat(pairs.kernels, pair_counts, axis=0)
         if pairs.draw:
-            detected[:, :3] = pairs.draw(pair_counts, rng.random(len(pair_counts)))
+            detected[:, MEAN] = pairs.draw(pair_counts, rng.random(len(pair_counts)))
         return np.concatenate([undetected, detected])

@@ -8,8 +8,11 @@ from pfl_sim.model.geometry import Floats
 Vector = tuple[float, float, float]
 Symmetric = tuple[float, float, float, float, float, float]  # xx, xy, xz, yy, yz, zz
 Triangular = tuple[float, float, float, float, float, float]  # lower, by columns: the same places
+PLACES = ((0, 1, 2), (1, 3, 4), (2, 4, 5))  # of a matrix's entries in a Symmetric
 
-KERNEL_WIDTH = 9  # a mean, then a Symmetric
+# A kernel is a row with a Vector and then a Symmetric.
+KERNEL_WIDTH = 3 + 6
+MEAN, COVARIANCE = slice(0, 3), slice(3, KERNEL_WIDTH)
 _SMALLEST_PIVOT = 1e-14  # relative to the diagonal: below it a pivot is rounding error
 
 
@@ -106,6 +109,13 @@ def determinant(L: Triangular) -> float:
 def lower_times(L: Triangular, v: Vector) -> Vector:
     """L v"""
     return L[0] * v[0], L[1] * v[0] + L[3] * v[1], L[2] * v[0] + L[4] * v[1] + L[5] * v[2]
+
+
+@inlined
+def lower_product(K: Triangular, L: Triangular) -> Triangular:
+    """K L"""
+    x, y = lower_times(K, (L[0], L[1], L[2])), lower_times(K, (0.0, L[3], L[4]))
+    return x[0], x[1], x[2], y[1], y[2], K[5] * L[5]
 
 
 @inlined

@@ -1,17 +1,22 @@
 """`flow.migration.migrate` for many (kernel, measurement) pairs of one sensor.
 
-A TDOA is a scalar, so M has rank one and nothing needs inverting. With u = PHᵀ, s = Hu and
-g = 1 / (R + λs):
+Each step linearizes h at the moving mean μ, and then moves the kernel by
+
+    μ ← μ + Δ(Aμ + b)        C ← (I + ΔA) C (I + ΔA)ᵀ + ΔQ
+
+A TDOA is a scalar, so M has rank one and nothing needs inverting. With u = PHᵀ, s = Hu and g = 1 / (R + λs):
 
     S⁻¹ = P - λg uuᵀ        Q_g = Rg² uuᵀ        Q = γ Q_g + c S⁻¹,  c = η √(sg)
     A = -½(1 + γ) g uH - ½c I
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from pfl_sim.flow.compiled.algebra import (
+    KERNEL_WIDTH,
     Symmetric,
     Vector,
     blend,
@@ -26,121 +31,123 @@ from pfl_sim.flow.compiled.algebra import (
 )
 from pfl_sim.flow.compiled.jit import compiled, inlined
 from pfl_sim.flow.compiled.tdoa import curvature_variance, linearize
+from pfl_sim.flow.schedule import Grid
 from pfl_sim.model.geometry import Floats, Indices
 
-# Pairs move in batches, laid out with one row for each quantity, so that a step vectorises over pairs.
+# Pairs move in batches. Each number of a pair lies beside the same number of the next, so that a step vectorises.
 _LANES = 64
-_PRIOR, _MOVING, _RANGE, _TIME, _STEP, _END = (row * _LANES for row in (0, 9, 18, 19, 20, 21))
+
+
+class Flow(NamedTuple):
+    """The noise's variance, and the diffusion as `diffusion.rank_one_form` gives it."""
+
+    R: float
+    gamma: float
+    eta: float
+
+
+class Linearized(NamedTuple):
+    """A flow at one λ and one mean, in the symbols above."""
+
+    time: float  # λ
+    residual: float  # z - h(μ)
+    H: Vector
+    u: Vector
+    g: float
+    c: float
+    d: float  # γRg - cλ, so that Q = cP + gd uuᵀ
 
 
 @inlined
-def _load(batch: Floats, i: int) -> tuple[Vector, Symmetric]:
-    return (batch[i], batch[i + _LANES], batch[i + 2 * _LANES]), (
-        batch[i + 3 * _LANES], batch[i + 4 * _LANES], batch[i + 5 * _LANES],
-        batch[i + 6 * _LANES], batch[i + 7 * _LANES], batch[i + 8 * _LANES],
-    )  # fmt: skip
-
-
-@inlined
-def _store(batch: Floats, i: int, mean: Vector, C: Symmetric) -> None:
-    batch[i], batch[i + _LANES], batch[i + 2 * _LANES] = mean
-    batch[i + 3 * _LANES], batch[i + 4 * _LANES], batch[i + 5 * _LANES] = C[0], C[1], C[2]
-    batch[i + 6 * _LANES], batch[i + 7 * _LANES], batch[i + 8 * _LANES] = C[3], C[4], C[5]
-
-
-@inlined
-def _load_step(batch: Floats, lambdas: Floats, steps: Floats, kernel_of: Indices) -> bool:
-    """Give each lane its kernel's λ and Δ, or all the same if there is one of each. False once all have arrived."""
-    if len(steps) == 1:
-        for lane in range(_LANES):
-            batch[_TIME + lane], batch[_STEP + lane] = lambdas[0], steps[0]
-        return True
-    moving = False
-    for lane in range(_LANES):
-        kernel = kernel_of[min(lane, len(kernel_of) - 1)]
-        batch[_TIME + lane], batch[_STEP + lane] = lambdas[kernel], steps[kernel]
-        moving |= steps[kernel] > 0.0
-    return moving
-
-
-@inlined
-def gains(P: Symmetric, H: Vector, R: float, time: float, eta: float) -> tuple[Vector, float, float]:
-    """u, g and c."""
+def linearize_flow(flow: Flow, P: Symmetric, H: Vector, residual: float, time: float) -> Linearized:
     u = times(P, H)
     s = abs(dot(H, u))
-    g = 1.0 / (R + time * s)
-    return u, g, eta * math.sqrt(s * g)
+    g = 1.0 / (flow.R + time * s)
+    c = flow.eta * math.sqrt(s * g)
+    return Linearized(time, residual, H, u, g, c, flow.gamma * flow.R * g - c * time)
 
 
 @inlined
-def move_mean(
-    mean: Vector,
-    prior_mean: Vector,
-    residual: float,
-    H: Vector,
-    u: Vector,
-    g: float,
-    c: float,
-    gamma: float,
-    time: float,
-    step: float,
-) -> Vector:
-    """One step of the drift, which is Gromov's plus ½(Q - Q_g)S times the way to the mode at this λ."""
+def move_mean(mean: Vector, prior_mean: Vector, flow: Flow, at: Linearized, step: float) -> Vector:
+    """μ + Δ(Aμ + b). The drift is Gromov's, g (z - h) u, plus ½(Q - Q_g)S times the way to the mode at this λ."""
     to_prior = plus(prior_mean, -1.0, mean)
-    to_mode = plus(to_prior, time * g * (residual - dot(H, to_prior)), u)
-    along_u = g * (residual + 0.5 * (gamma - 1.0) * dot(H, to_mode))
-    return plus(plus(mean, step * along_u, u), 0.5 * step * c, to_mode)
+    to_mode = plus(to_prior, at.time * at.g * (at.residual - dot(at.H, to_prior)), at.u)
+    # (Q - Q_g)S = (γ - 1) g uH + cI
+    along_u = at.g * (at.residual + 0.5 * (flow.gamma - 1.0) * dot(at.H, to_mode))
+    return plus(plus(mean, step * along_u, at.u), 0.5 * step * at.c, to_mode)
+
+
+@inlined
+def _move_covariance(C: Symmetric, P: Symmetric, flow: Flow, at: Linearized, step: float) -> Symmetric:
+    """(I + ΔA) C (I + ΔA)ᵀ + ΔQ. With I + ΔA = keep · I - pull · uH and v = CHᵀ, that is
+
+    keep² C + Δc P + (pull² Hv + Δgd) uuᵀ - keep · pull (uvᵀ + vuᵀ)
+    """
+    keep, pull = 1.0 - 0.5 * step * at.c, 0.5 * step * (1.0 + flow.gamma) * at.g
+    v = times(C, at.H)
+    of_uu = pull * pull * dot(at.H, v) + step * at.g * at.d
+    beside_u = plus(scaled(at.u, of_uu), -2.0 * keep * pull, v)
+    return plus_outer(blend(keep * keep, C, step * at.c, P), 1.0, at.u, beside_u)
 
 
 @compiled
 def migrate_pairs(
-    kernels: Floats,
-    kernel_of: Indices,
-    ranges: Floats,
-    sensor: Floats,
-    R: float,
-    lambdas: Floats,
-    steps: Floats,
-    gamma: float,
-    eta: float,
+    kernels: Floats, kernel_of: Indices, ranges: Floats, sensor: Floats, flow: Flow, grid: Grid
 ) -> Floats:
-    """Each pair's migrated kernel.
-
-    `ranges` has one entry for each pair. `lambdas` and `steps` have a row for each step, and a column for each
-    kernel or one for all.
-    """
-    a, b = vector_at(sensor, 0), vector_at(sensor, 1)
-    pairs = len(kernel_of)
-    proposals = np.empty((pairs, 9))
-    batch = np.empty(_END)
+    """Each pair's migrated kernel. `ranges` has an entry for each pair; one column of `grid` may serve all kernels."""
+    a, b, pairs = vector_at(sensor, 0), vector_at(sensor, 1), len(kernel_of)
+    proposals = np.empty((pairs, KERNEL_WIDTH))
+    priors, moving = np.empty((KERNEL_WIDTH, _LANES)), np.empty((KERNEL_WIDTH, _LANES))
+    measured, lambdas, steps = np.empty(_LANES), np.empty(_LANES), np.empty(_LANES)
     for first in range(0, pairs, _LANES):
         for lane in range(_LANES):
-            pair = min(first + lane, pairs - 1)
-            for row in range(9):
-                value = kernels[kernel_of[pair], row]
-                batch[_PRIOR + row * _LANES + lane] = batch[_MOVING + row * _LANES + lane] = value
-            batch[_RANGE + lane] = ranges[pair]
-        for n in range(len(steps)):
-            if not _load_step(batch, lambdas[n], steps[n], kernel_of[first : first + _LANES]):
+            pair = min(first + lane, pairs - 1)  # the last pair fills any spare lanes
+            measured[lane] = ranges[pair]
+            for entry in range(KERNEL_WIDTH):
+                priors[entry, lane] = moving[entry, lane] = kernels[kernel_of[pair], entry]
+
+        for n in range(len(grid.steps)):
+            if not _load_step(lambdas, steps, grid, n, kernel_of[first : first + _LANES]):
                 break
             for lane in range(_LANES):
-                time, step = batch[_TIME + lane], batch[_STEP + lane]
-                prior_mean, P = _load(batch, _PRIOR + lane)
-                mean, C = _load(batch, _MOVING + lane)
+                (prior_mean, P), (mean, C), step = _load(priors, lane), _load(moving, lane), steps[lane]
                 predicted, H = linearize(mean, a, b)
-                u, g, c = gains(P, H, R, time, eta)
-                mean = move_mean(mean, prior_mean, batch[_RANGE + lane] - predicted, H, u, g, c, gamma, time, step)
+                at = linearize_flow(flow, P, H, measured[lane] - predicted, lambdas[lane])
+                mean, C = move_mean(mean, prior_mean, flow, at, step), _move_covariance(C, P, flow, at, step)
+                _store(moving, lane, mean, C)
 
-                # I + ΔA = keep · I - pull · uH
-                keep, pull = 1.0 - 0.5 * step * c, 0.5 * step * (1.0 + gamma) * g
-                v = times(C, H)
-                uu = pull * pull * dot(H, v) + step * g * (gamma * R * g - c * time)
-                C = plus_outer(blend(keep * keep, C, step * c, P), 1.0, u, plus(scaled(u, uu), -2.0 * keep * pull, v))
-                _store(batch, _MOVING + lane, mean, C)
         for lane in range(min(_LANES, pairs - first)):
-            for row in range(9):
-                proposals[first + lane, row] = batch[_MOVING + row * _LANES + lane]
+            for entry in range(KERNEL_WIDTH):
+                proposals[first + lane, entry] = moving[entry, lane]
     return proposals
+
+
+@inlined
+def _load(kernels: Floats, i: int) -> tuple[Vector, Symmetric]:
+    mean = kernels[0, i], kernels[1, i], kernels[2, i]
+    return mean, (kernels[3, i], kernels[4, i], kernels[5, i], kernels[6, i], kernels[7, i], kernels[8, i])
+
+
+@inlined
+def _store(kernels: Floats, i: int, mean: Vector, covariance: Symmetric) -> None:
+    kernels[0, i], kernels[1, i], kernels[2, i] = mean
+    kernels[3, i], kernels[4, i], kernels[5, i], kernels[6, i], kernels[7, i], kernels[8, i] = covariance
+
+
+@inlined
+def _load_step(lambdas: Floats, steps: Floats, grid: Grid, n: int, kernel_of: Indices) -> bool:
+    """Give each lane its kernel's nth λ and Δ. False once all have arrived."""
+    if grid.steps.shape[1] == 1:
+        time, step = grid.times[n, 0], grid.steps[n, 0]
+        for lane in range(_LANES):
+            lambdas[lane], steps[lane] = time, step
+        return True
+    moving = False
+    for lane in range(_LANES):
+        kernel = kernel_of[min(lane, len(kernel_of) - 1)]
+        lambdas[lane], steps[lane] = grid.times[n, kernel], grid.steps[n, kernel]
+        moving |= grid.steps[n, kernel] > 0.0
+    return moving
 
 
 @compiled

@@ -8,34 +8,22 @@ from numpy.typing import NDArray
 from pfl_sim.flow.compiled.algebra import lower_times, plus, vector_at
 from pfl_sim.flow.compiled.intrinsics import exp2, larger
 from pfl_sim.flow.compiled.jit import compiled
-from pfl_sim.flow.compiled.weighting import COLUMNS, TERMS, fill_terms, weigh_block
+from pfl_sim.flow.compiled.weighting import Pairs, terms_of, weigh_block
 from pfl_sim.model.geometry import Floats, Indices
 
 _LIGHTEST = -100.0  # log₂ of a weight beside the heaviest; within the range of exp2
 
 
 @compiled
-def draw_samples(
-    normals: NDArray[Any],
-    kernels: Floats,
-    kernel_of: Indices,
-    proposals: Floats,
-    ranges: Floats,
-    sensor: Floats,
-    sigma: float,
-    half: Floats,
-    counts: Indices,
-    offsets: Floats,
-) -> Floats:
+def draw_samples(normals: NDArray[Any], pairs: Pairs, counts: Indices, offsets: Floats) -> Floats:
     """`counts[pair]` points from each pair in turn, by systematic resampling that starts at `offsets[pair]`."""
     real, samples = normals.dtype.type, normals.shape[1]
-    terms, weights = np.empty(TERMS, normals.dtype), np.empty(samples, normals.dtype)
-    block, points, row = np.empty((1, COLUMNS)), np.empty((counts.sum(), 3)), 0
+    weights, points, row = np.empty(samples, normals.dtype), np.empty((counts.sum(), 3)), 0
     for pair in range(len(counts)):
         if counts[pair] == 0:
             continue
-        L = fill_terms(terms, kernels, kernel_of[pair], proposals, pair, ranges[pair], sensor, sigma, half)[0]
-        peak = real(weigh_block(normals, terms, weights, block))
+        terms, L, _ = terms_of(pairs, pair, normals)
+        mean, peak = vector_at(pairs.proposals, pair), real(weigh_block(normals, terms, weights).peak)
         for i in range(samples):
             weights[i] = exp2(larger(weights[i] - peak, real(_LIGHTEST)))
         total = 0.0
@@ -47,8 +35,6 @@ def draw_samples(
                 i += 1
                 cumulative += weights[i]
             normal = (np.float64(normals[0, i]), np.float64(normals[1, i]), np.float64(normals[2, i]))
-            points[row, 0], points[row, 1], points[row, 2] = plus(
-                vector_at(proposals, pair), 1.0, lower_times(L, normal)
-            )
+            points[row, 0], points[row, 1], points[row, 2] = plus(mean, 1.0, lower_times(L, normal))
             row += 1
     return points

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pfl_sim.flow.compiled.migration import migrate_pairs, widen_for_curvature
+from pfl_sim.flow.compiled.algebra import COVARIANCE, MEAN, PLACES
+from pfl_sim.flow.compiled.migration import Flow, migrate_pairs, widen_for_curvature
 from pfl_sim.flow.compiled.resampling import draw_samples
 from pfl_sim.flow.compiled.tdoa import gate
-from pfl_sim.flow.compiled.weighting import COLUMNS, MASS, accumulate, prepare_normals, summarize
+from pfl_sim.flow.compiled.weighting import COLUMNS, MASS, NORMAL_ROWS, Pairs, accumulate, prepare_normals, summarize
 from pfl_sim.flow.diffusion import Diffusion, rank_one_form
 from pfl_sim.flow.kernels import Kernels, Linearization, migrate_kernels
 from pfl_sim.flow.migration import Gaussian, Measurement
@@ -23,10 +24,10 @@ from pfl_sim.model.tdoa import range_difference_gradients, range_differences
 FLOAT32_RANGE_TO_NOISE = 2e4
 _BLOCK = 8192  # samples drawn at a time
 _UPPER = np.triu_indices(3)
-_SQUARE = np.array([[3, 4, 5], [4, 6, 7], [5, 7, 8]])
+_SQUARE = COVARIANCE.start + np.array(PLACES)  # a kernel's columns, laid out as its covariance matrix
 _DIAGONAL = np.diag(_SQUARE)
 _FAR_EDGE = 200  # times the region: an edge that no prior reaches, and that still keeps weights finite
-_FLAT = 1e6  # times the longest range
+_FLAT = 1e6  # times the longest range: a noise so wide that the likelihood is flat
 # How many samples the flow's covariance counts as. Four keep a kernel definite when one sample has all the weight.
 _FLOW_WORTH = {"blended": 4.0, "samples": 0.0, "flow": math.inf, "kalman": math.inf}
 
@@ -37,7 +38,7 @@ def pack(means: Floats, covariances: Floats) -> Floats:
 
 
 def unpack(kernels: Floats) -> tuple[Floats, Floats]:
-    return kernels[..., :3], kernels[..., _SQUARE]
+    return kernels[..., MEAN], kernels[..., _SQUARE]
 
 
 def sample_precision(setup: Setup) -> Any:
@@ -69,12 +70,16 @@ def _spread_along_gradient(kernels: Floats, receivers: Floats) -> tuple[Floats, 
 def _kalman_covariances(kernels: Floats, receivers: Floats, sigma: float) -> Floats:
     """P - PHᵀHP / (HPHᵀ + R), laid out as in a kernel."""
     u, s = _spread_along_gradient(kernels, receivers)
-    return kernels[:, 3:] - u[:, _UPPER[0]] * u[:, _UPPER[1]] / (s + sigma**2)[:, None]
+    return kernels[:, COVARIANCE] - u[:, _UPPER[0]] * u[:, _UPPER[1]] / (s + sigma**2)[:, None]
 
 
 def _rounding_of_variances(sums: Floats) -> Floats:
     """A bound on float32's error in the samples' covariance. Added to it, it keeps one of rank zero definite."""
     return 1e-6 * sums[:, _DIAGONAL].sum(axis=1) / np.maximum(sums[:, MASS], 1e-300)
+
+
+# Resamples: given a count and a uniform number for each pair, that many of its weighted samples, pair by pair.
+Draw = Callable[[Indices, Floats], Floats]
 
 
 class PairUpdates(NamedTuple):
@@ -87,8 +92,7 @@ class PairUpdates(NamedTuple):
     ess: Floats
     diverged: int
     steps: int = 0  # the most that a flow took
-    # Resamples: given a count and a uniform number for each pair, that many of its weighted samples, pair by pair.
-    draw: Callable[[Indices, Floats], Floats] | None = None
+    draw: Draw | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,30 +118,39 @@ class FlowUpdate:
         kernel_of, measurement_of = gate(kernels, ranges, receivers, sigma**2, self.gate_width)
         measured, grid = ranges[measurement_of], self._grid(kernels, receivers, sigma)
         proposals = self.propose(kernels, kernel_of, measured, receivers, sigma, grid)
-        problem = kernels, kernel_of, proposals, measured, receivers, sigma, half
-        sums, diverged, blocks = np.zeros((len(measured), COLUMNS)), 0, []
-        prior_sums, flat = np.zeros_like(sums), _FLAT * self.setup.reach
-        for drawn in range(0, self.samples if len(measured) else 0, _BLOCK):
-            normals = rng.standard_normal((4, min(_BLOCK, self.samples - drawn)), sample_precision(self.setup))
-            prepare_normals(normals, half)
-            diverged = accumulate(sums, normals, *problem)
-            if self.normalized:
-                accumulate(prior_sums, normals, kernels, kernel_of, proposals, measured, receivers, flat, half)
-            if self.keep_samples:
-                blocks.append(normals)
-        draw = partial(draw_samples, np.hstack(blocks), *problem) if blocks else None
+        pairs = Pairs(kernels, kernel_of, proposals, measured, receivers, sigma, half)
+        sums, flat_sums, diverged, draw = self._weigh(pairs, rng)
 
         updated = proposals.copy() if draw else proposals
         evidence, ess = summarize(sums, updated, self.samples, _FLOW_WORTH[self.covariance])
-        if self.normalized:
-            # Under so wide a noise the likelihood is a constant, which leaves the mean of kernel / proposal.
-            found = summarize(prior_sums, updated.copy(), self.samples, 0.0)[0] * flat * math.sqrt(2 * math.pi)
-            evidence = np.divide(evidence, found, out=np.zeros_like(found), where=found > 0)
+        if flat_sums is not None:
+            evidence = self._normalize(evidence, flat_sums, updated)
         if self.covariance == "samples":
             updated[:, _DIAGONAL] += _rounding_of_variances(sums)[:, None] * self.setup.region.free
         elif self.covariance == "kalman":
-            updated[:, 3:] = _kalman_covariances(kernels, receivers, sigma)[kernel_of]
+            updated[:, COVARIANCE] = _kalman_covariances(kernels, receivers, sigma)[kernel_of]
         return PairUpdates(kernel_of, measurement_of, updated, evidence, ess, diverged, len(grid.steps), draw)
+
+    def _weigh(self, pairs: Pairs, rng: np.random.Generator) -> tuple[Floats, Floats | None, int, Draw | None]:
+        """Every pair's sums; the same under a flat likelihood, if `normalized`; the diverged flows; and `draw`."""
+        sums, diverged, blocks = np.zeros((len(pairs.ranges), COLUMNS)), 0, []
+        flat_sums = np.zeros_like(sums) if self.normalized else None
+        for drawn in range(0, self.samples if len(sums) else 0, _BLOCK):
+            shape = NORMAL_ROWS, min(_BLOCK, self.samples - drawn)
+            normals = rng.standard_normal(shape, sample_precision(self.setup))
+            prepare_normals(normals, pairs.half)
+            diverged = accumulate(sums, normals, pairs)
+            if flat_sums is not None:
+                accumulate(flat_sums, normals, pairs._replace(sigma=_FLAT * self.setup.reach))
+            if self.keep_samples:
+                blocks.append(normals)
+        return sums, flat_sums, diverged, partial(draw_samples, np.hstack(blocks), pairs) if blocks else None
+
+    def _normalize(self, evidence: Floats, flat_sums: Floats, kernels: Floats) -> Floats:
+        """Divide by the mean of kernel / proposal, which is the evidence under a flat likelihood over its height."""
+        flat_evidence, _ = summarize(flat_sums, kernels.copy(), self.samples, 0.0)
+        mean_ratio = flat_evidence * (_FLAT * self.setup.reach) * math.sqrt(2 * math.pi)
+        return np.divide(evidence, mean_ratio, out=np.zeros_like(evidence), where=mean_ratio > 0)
 
     def propose(
         self,
@@ -148,12 +161,13 @@ class FlowUpdate:
         sigma: float,
         grid: Grid | None = None,
     ) -> Floats:
+        """Each pair's kernel at the end of its flow."""
         form = rank_one_form(self.diffusion, self.setup.region.dimension)
         if form is None:
             proposals = self._migrate_in_matrix_form(kernels[kernel_of], measured, receivers, sigma)
         else:
             grid = grid or self._grid(kernels, receivers, sigma)
-            proposals = migrate_pairs(kernels, kernel_of, measured, receivers, sigma**2, *grid, *form)
+            proposals = migrate_pairs(kernels, kernel_of, measured, receivers, Flow(sigma**2, *form), grid)
         if self.widen:
             widen_for_curvature(proposals, kernels, kernel_of, receivers)
         return proposals
@@ -161,7 +175,8 @@ class FlowUpdate:
     def _grid(self, kernels: Floats, receivers: Floats, sigma: float) -> Grid:
         if isinstance(self.schedule, Schedule):
             return Grid(self.schedule.times.reshape(-1, 1), self.schedule.steps.reshape(-1, 1))
-        return self.schedule.grid(_spread_along_gradient(kernels, receivers)[1] / sigma**2)
+        _, spreads = _spread_along_gradient(kernels, receivers)
+        return self.schedule.grid(spreads / sigma**2)
 
     def _migrate_in_matrix_form(self, kernels: Floats, measured: Floats, receivers: Floats, sigma: float) -> Floats:
         """Each kernel with its own measurement, on the region's free axes."""

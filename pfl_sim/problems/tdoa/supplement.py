@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pfl_sim.flow.compiled.migration import Flow
 from pfl_sim.flow.compiled.stiffness import mean_matrices
 from pfl_sim.flow.diffusion import rank_one_form
 from pfl_sim.flow.schedule import Schedule
@@ -59,8 +60,8 @@ def _sensor_curves(setup: Setup, beliefs: MixtureBeliefs, method: Method, sensor
         # Every measurement starts a potential source, so the prior counts once for each.
         weights = beliefs.weights.copy()
         weights[: beliefs.starts[1]] *= len(ranges) / weights[: beliefs.starts[1]].sum()
-        problem = beliefs.kernels, weights / weights.sum(), ranges, setup.sensors[sensor], setup.range_std**2
-        A, Q = mean_matrices(*problem, schedule.times, schedule.steps, *form)
+        problem = beliefs.kernels, weights / weights.sum(), ranges, setup.sensors[sensor]
+        A, Q = mean_matrices(*problem, Flow(setup.range_std**2, *form), schedule.times, schedule.steps)
         if np.isfinite([A, Q]).all():
             return np.array([np.linalg.cond(A), np.linalg.norm(Q, 2, axis=(1, 2))])
     return np.full((2, len(schedule)), np.nan)
