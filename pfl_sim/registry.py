@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial, update_wrapper
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from pydantic import TypeAdapter, ValidationError
 
@@ -26,6 +26,17 @@ class PluginAbsent(InputError):
     """A stand-in was asked to compute."""
 
 
+class Key(NamedTuple):
+    """Models have names of their own. Diffusions and methods share theirs, since a config lists both as methods."""
+
+    is_model: bool
+    name: str
+
+    @classmethod
+    def of(cls, role: Role, name: str) -> "Key":
+        return cls(role == "model", name)
+
+
 @dataclass(frozen=True)
 class Entry:
     """A function whose keywords, where they default to a number, a truth value or text, can be set by a config."""
@@ -41,6 +52,10 @@ class Entry:
         keywords = inspect.signature(function).parameters.values()
         defaults = {each.name: _plain(each.default) for each in keywords if each.kind != each.POSITIONAL_ONLY}
         return cls(name, function, {key: value for key, value in defaults.items() if value is not None}, role, origin)
+
+    @property
+    def key(self) -> Key:
+        return Key.of(self.role, self.name)
 
     def parameters(self, given: Any) -> dict[str, Parameter]:
         """For a validator of the group that has the key `parameters`: every one, of its default's type."""
@@ -82,15 +97,15 @@ def _like(default: Parameter, value: Any, key: str) -> Parameter:
     raise invalid(f"should be {words}, got {quoted(value)}", "parameters", key)
 
 
-_session: dict[tuple[bool, str], Entry] = {}
+_session: dict[Key, Entry] = {}
 # Not a plain global, since the threads of one Dask worker may serve different plugins.
 _current = ContextVar("registry", default=_session)
 
 
 def add(entry: Entry) -> Entry | None:
-    """Returns the entry that had the name before. Diffusions and methods share their names."""
-    key = entry.role == "model", entry.name
-    before, _current.get()[key] = _current.get().get(key), entry
+    """Returns the entry that had the name before."""
+    before = _current.get().get(entry.key)
+    _current.get()[entry.key] = entry
     return before
 
 
@@ -106,7 +121,7 @@ def everything() -> list[Entry]:
 @contextmanager
 def using(only: Iterable[Entry]) -> Iterator[None]:
     """Within the block there are just these entries, and what is added there is gone after it."""
-    token = _current.set({(entry.role == "model", entry.name): entry for entry in only})
+    token = _current.set({entry.key: entry for entry in only})
     try:
         yield
     finally:

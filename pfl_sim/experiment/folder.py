@@ -22,7 +22,8 @@ from pfl_sim.experiment.problem import Case, Problem, find_problem, problem_name
 FORMAT = 2
 MANIFEST, RECORDS = "manifest.json", "records.jsonl"
 PACKED_RECORDS = f"{RECORDS}.gz"  # as gzip leaves them
-_LARGEST_COUNT, _LONGEST_RUN = 2**63 - 1, 1e9  # what a data frame holds as a whole number; seconds
+_LARGEST_COUNT = 2**63 - 1  # what a data frame holds as a whole number
+_LONGEST_RUN = 1e9  # s
 
 
 class PluginStamp(BaseModel):
@@ -33,6 +34,10 @@ class PluginStamp(BaseModel):
     defaults: dict[str, registry.Parameter]
     source: str
     digest: str
+
+    @property
+    def key(self) -> registry.Key:
+        return registry.Key.of(self.role, self.name)
 
 
 class _Environment(BaseModel):

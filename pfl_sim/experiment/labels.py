@@ -41,27 +41,38 @@ def schedule_label(method: Any) -> str:
 
 def method_label(method: Any, without: frozenset[str] = frozenset()) -> str:
     """The user's label, or else the name, what the paper's tables list, and whatever is not the default."""
-    kind = method.kind
-    parts = [method.label or method.name]
-    if not method.label:
-        defaults, given = flat_settings(kind.defaults), flat_settings(method.effective_settings())
-        if "steps" in given:
-            defaults["evaluate_at"] = "end"
-        keys = dict.fromkeys([*defaults, "beta", "first_step", "steps"])
-        settings = {key: given[key] for key in keys if key in given and key not in without}
-        if "schedule" not in kind.defaults and "samples" in settings:
-            parts.append(number(settings.pop("samples")))
-        if "alpha" in settings:
-            parts.append(f"alpha={number(settings.pop('alpha'))}")
-        if kind.from_paper and {"beta", "first_step"} <= set(settings):
-            parts.append(schedule_label(method))
-            del settings["beta"], settings["first_step"]
-        for name, bundle in getattr(method, "BUNDLES", {}).items():
-            shared = {key: bundle[key] for key in settings if key in bundle}
-            if len(shared) > 1 and all(settings[key] == value for key, value in shared.items()):
-                parts.append(name)
-                settings = {key: value for key, value in settings.items() if key not in shared}
-        parts += [f"{key}={compact(value)}" for key, value in settings.items() if value != defaults.get(key)]
-        if not kind.from_paper:
-            parts.append(NOT_FROM_PAPER)
-    return " ".join(parts)
+    if method.label:
+        return str(method.label)
+    defaults, given = flat_settings(method.kind.defaults), flat_settings(method.effective_settings())
+    if "steps" in given:
+        defaults["evaluate_at"] = "end"
+    keys = dict.fromkeys([*defaults, "beta", "first_step", "steps"])
+    left = {key: given[key] for key in keys if key in given and key not in without}
+    parts = [method.name, *_take_listed(method, left), *_take_bundles(method, left)]
+    parts += [f"{key}={compact(value)}" for key, value in left.items() if value != defaults.get(key)]
+    return " ".join(parts if method.kind.from_paper else [*parts, NOT_FROM_PAPER])
+
+
+def _take_listed(method: Any, settings: dict[str, Any]) -> list[str]:
+    """What the paper's tables list even at its default, as they write it. It is taken out of `settings`."""
+    parts = []
+    if "schedule" not in method.kind.defaults and "samples" in settings:
+        parts.append(number(settings.pop("samples")))
+    if "alpha" in settings:
+        parts.append(f"alpha={number(settings.pop('alpha'))}")
+    if method.kind.from_paper and {"beta", "first_step"} <= set(settings):
+        parts.append(schedule_label(method))
+        del settings["beta"], settings["first_step"]
+    return parts
+
+
+def _take_bundles(method: Any, settings: dict[str, Any]) -> list[str]:
+    """The names, such as `supplement`, that each stand for several of the `settings`. Those are taken out."""
+    names = []
+    for name, bundle in getattr(method, "BUNDLES", {}).items():
+        shared = [key for key in settings if key in bundle]
+        if len(shared) > 1 and all(settings[key] == bundle[key] for key in shared):
+            names.append(name)
+            for key in shared:
+                del settings[key]
+    return names

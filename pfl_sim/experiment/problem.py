@@ -5,7 +5,7 @@ A problem is a folder of `pfl_sim/problems`, which a config chooses by `problem:
     __init__.py   PROBLEM, with the problem's `Case` and `Record`. Read with the config, so it imports nothing heavy.
     trial.py      The functions of `Trial`.
     tables.py     The functions of `Tables`.
-    figures.py    FIGURES: for each file's name, a function from `Results` to a `Chart` or None. The first one leads.
+    figures.py    FIGURES: for each file's name, a function from `Results` to a `Chart` or None. The first Chart leads.
 
 The last three are imported when they are first needed.
 """
@@ -24,6 +24,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from pfl_sim import limits
 from pfl_sim.errors import InputError, quoted, suggestion
 from pfl_sim.experiment.labels import method_label
+from pfl_sim.registry import Key
 from pfl_sim.validation import Count, Settings
 from pfl_sim.version import __version__, code_digest
 
@@ -71,9 +72,9 @@ class Case(Settings):
         raise NotImplementedError
 
     @property
-    def names(self) -> set[tuple[bool, str]]:
-        """What a plugin may have added, as `registry` keys it: whether it is a model, and its name."""
-        return {(False, self.method.name), (True, getattr(self.scenario, "model", ""))}
+    def plugin_keys(self) -> set[Key]:
+        """Its method's and its model's, either of which a plugin may have added."""
+        return {Key.of("method", self.method.name), Key.of("model", getattr(self.scenario, "model", ""))}
 
     def check(self) -> None:
         """Raise `validation.invalid(message, *key)` if sections that are each valid do not go together."""

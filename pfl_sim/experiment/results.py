@@ -86,13 +86,12 @@ def load_results(folder: Path, cases: list[Case] | None = None) -> Results:
     manifest = read_manifest(folder)
     cases = manifest.cases if cases is None else cases
     places = {case.label: place for place, case in enumerate(cases)}
-    rows, first_records, damaged = [], dict[str, dict[str, Any]](), list[int]()
+    rows, first_records, damaged = {}, dict[str, dict[str, Any]](), list[int]()
     for record in read_records(folder, manifest.cases, damaged):
         label = record["label"]
         if label in places and record["run"] < cases[places[label]].runs:
-            rows.append(run_row(manifest.problem, record))
+            rows[places[label], record["run"]] = run_row(manifest.problem, record)
             if record["run"] < first_records.setdefault(label, record)["run"]:
                 first_records[label] = record
-    rows.sort(key=lambda row: (places[row[0]], row[1]))
-    runs = pd.DataFrame(rows, columns=list(manifest.problem.columns))
+    runs = pd.DataFrame([rows[key] for key in sorted(rows)], columns=list(manifest.problem.columns))
     return Results(folder, manifest, cases, runs, first_records, damaged)

@@ -21,9 +21,10 @@ def run_experiment(
     cases: list[Case],
     folder: Path,
     jobs: int,
-    scheduler: str | None,
-    announce_compilation: Callable[[], None],
+    scheduler: str | None = None,
+    announce_compilation: Callable[[], None] = lambda: None,
 ) -> None:
+    """Do the runs on `jobs` processes or, if there is a `scheduler`, on its workers. `cases` are the config's."""
     with ExitStack() as stack:
         client = stack.enter_context(connect(scheduler, work.__module__)) if scheduler else None
         store = stack.enter_context(open_store(folder, config, cases))
@@ -60,12 +61,11 @@ def _fill(store: Store, cases: list[Case], jobs: int, client: Any, announce_comp
 def _missing(store: Store, cases: list[Case], plugins: bytes | None) -> Iterator[Task]:
     """Run by run, so that an unfinished folder has the same scenes for every method."""
     problem = problem_of(cases[0])
-    shared = {"problem": problem.name, "version": problem.version, "plugins": plugins}
     described = [json.dumps(case.stored()) for case in cases]
     for run in range(max(case.runs for case in cases)):
         for case, description in zip(cases, described, strict=True):
             if run < case.runs and run not in store.done[case.label]:
-                yield {**shared, "case": description, "run": run}
+                yield Task(problem=problem.name, version=problem.version, plugins=plugins, case=description, run=run)
 
 
 def _write_tables(store: Store) -> None:

@@ -14,30 +14,28 @@ from typing import Any, BinaryIO, TextIO
 
 from filelock import BaseFileLock, FileLock, SoftFileLock, Timeout
 
-from pfl_sim.errors import InputError, printable, quoted, warn
+from pfl_sim.errors import InputError, warn
 from pfl_sim.experiment.config import Config
 from pfl_sim.experiment.folder import (
     MANIFEST,
     PACKED_RECORDS,
     RECORDS,
     Manifest,
-    PluginStamp,
     read_manifest,
     read_records,
     records_file,
     run_row,
 )
-from pfl_sim.experiment.labels import compact
 from pfl_sim.experiment.plugins.use import stamps
-from pfl_sim.experiment.problem import Case, Problem, find_problem
+from pfl_sim.experiment.pooling import ELSEWHERE, check_same_experiment, check_same_plugins
+from pfl_sim.experiment.problem import Case, find_problem
 from pfl_sim.files.csv_writer import write_rows, write_table
 from pfl_sim.files.text import check_writable, replacing, write_text
 from pfl_sim.files.yaml_reader import to_yaml
 
 _OWN_FILES = (RECORDS, PACKED_RECORDS, "config.yaml", "runs.csv", "summary.csv")
 _SYNC_SECONDS = 1.0
-_ELSEWHERE = "choose another --out, or remove the folder"
-_READ_ONLY = f"`pflsim report` still reads them; to compute, {_ELSEWHERE}"
+_BLOCK_BYTES = 65_536
 
 
 class Store:
@@ -120,8 +118,8 @@ def _take_stock(folder: Path, config: Config, cases: list[Case]) -> tuple[Manife
         for record in read_records(folder, stored.cases, damaged):
             done.setdefault(record["label"], set()).add(record["run"])
             rows.append(run_row(stored.problem, record))
-        _check_same_plugins(folder, stored, plugins, done)
-        _check_same_experiment(folder, stored, problem, cases)
+        check_same_plugins(folder, stored, plugins, done)
+        check_same_experiment(folder, stored, problem, cases)
     if damaged:
         warn(f"{records_file(folder)}, line {damaged[0]}: {len(damaged)} damaged in all, which are left out")
     # Asking for fewer runs than the folder holds takes none out of it.
@@ -145,9 +143,10 @@ def _unpack_records(folder: Path) -> None:
 
 
 def _drop_torn_record(log: BinaryIO) -> None:
+    """Cut the file after its last newline, which is searched for from the end."""
     end = log.seek(0, os.SEEK_END)
     while end:
-        start = log.seek(max(end - 65_536, 0))
+        start = log.seek(max(end - _BLOCK_BYTES, 0))
         newline = log.read(end - start).rfind(b"\n")
         end = start + newline + 1
         if newline >= 0:
@@ -160,50 +159,7 @@ def _stored_manifest(folder: Path) -> Manifest | None:
     if not (folder / MANIFEST).exists():
         for name in _OWN_FILES:
             if (folder / name).exists():
-                raise InputError(f"{folder}: has a {name} but no {MANIFEST}, and is left alone; {_ELSEWHERE}")
+                raise InputError(f"{folder}: has a {name} but no {MANIFEST}, and is left alone; {ELSEWHERE}")
         return None
     stored, records = read_manifest(folder), records_file(folder)
     return stored if stored.environments or (records.exists() and records.stat().st_size) else None
-
-
-def _check_same_plugins(folder: Path, stored: Manifest, plugins: list[PluginStamp], done: dict[str, set[int]]) -> None:
-    """A function may be mended for as long as no finished run has used it."""
-    used = {name for case in stored.cases if done.get(case.label) for name in case.names}
-    digests = {(each.role == "model", each.name): each.digest for each in plugins}
-    for before in stored.plugins:
-        key = before.role == "model", before.name
-        if key in used and digests.get(key, before.digest) != before.digest:
-            raise InputError(
-                f"{folder}: holds results of the {before.role} {quoted(before.name)}, and its plugin "
-                f"({printable(before.source)}) has changed since. {_READ_ONLY}"
-            )
-
-
-def _check_same_experiment(folder: Path, stored: Manifest, problem: Problem, cases: list[Case]) -> None:
-    if stored.problem != problem:
-        difference = f"problem is {stored.problem.name} there, {problem.name} here"
-        raise InputError(f"{folder}: holds results of a different config ({difference}); {_ELSEWHERE}")
-    if stored.version != problem.version:
-        raise InputError(
-            f"{folder}: holds results of pflsim version {stored.version}, and this is {problem.version}. {_READ_ONLY}"
-        )
-    with stored.stand_ins():
-        before = {case.label: case.identity() for case in stored.cases}
-    now = {case.label: case.identity() for case in cases}
-    if before != now:
-        raise InputError(f"{folder}: holds results of a different config ({_difference(before, now)}); {_ELSEWHERE}")
-
-
-def _difference(before: dict[str, Any], now: dict[str, Any]) -> str:
-    gone, new = ([label for label in before if label not in now], [label for label in now if label not in before])
-    if bool(gone) != bool(new):
-        return f"the method {quoted((gone or new)[0])} is {'there but not here' if gone else 'here but not there'}"
-    changed = next((label for label in before if label in now and before[label] != now[label]), None)
-    old, current = (before[gone[0]], now[new[0]]) if changed is None else (before[changed], now[changed])
-    if old == current:
-        return f"the label is {quoted(gone[0])} there, {quoted(new[0])} here"
-    path = []
-    while isinstance(old, dict) and isinstance(current, dict):
-        path.append(next(key for key in {**old, **current} if old.get(key) != current.get(key)))
-        old, current = old.get(path[-1]), current.get(path[-1])
-    return f"{'.'.join(path)} is {compact(old)[:60]} there, {compact(current)[:60]} here"

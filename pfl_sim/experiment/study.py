@@ -75,7 +75,7 @@ def run(
         loaded = _draft(config).override(*overrides).validated()
         cases = expand(loaded)
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out)
-        run_experiment(loaded, cases, folder, jobs, scheduler, lambda: None)
+        run_experiment(loaded, cases, folder, jobs, scheduler)
         results = load_results(folder, cases)
         records = pd.DataFrame([record for case in cases for record in results.records_of(case)])
         return Study(results.summary().infer_objects(), results.runs, records.drop(columns="environment"))

@@ -2,9 +2,9 @@
 
 import gc
 import json
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, nullcontext
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 from pfl_sim import limits, registry
 from pfl_sim.errors import InputError, RunError
@@ -15,8 +15,15 @@ from pfl_sim.experiment.plugins.use import unpack, used_entries
 from pfl_sim.experiment.problem import Case, find_problem, problem_of
 from pfl_sim.experiment.trial import run_trial
 
-# Plain data, with the case as JSON, so that a worker with another version can at least say so.
-Task = dict[str, Any]
+
+class Task(TypedDict):
+    """One run. It is plain data, so that a worker with another version can at least say so."""
+
+    problem: str
+    version: str
+    plugins: bytes | None  # from `plugins.use.pack`
+    case: str  # JSON
+    run: int
 
 
 class Outcome(NamedTuple):
@@ -31,14 +38,10 @@ def work(task: Task) -> Outcome:
         own = f"without the problem {task['problem']}"
     if task["version"] != own:
         raise RunError(f"a worker has pflsim version {own}, not {task['version']}; install the same on all")
-    with ExitStack() as stack:
-        if task["plugins"]:
-            stack.enter_context(registry.using(unpack(task["plugins"])))
+    with registry.using(unpack(task["plugins"])) if task["plugins"] else nullcontext():
         case = _ready_case(task["problem"], task["case"])
-        if used := used_entries([case]):
-            packages = [package_of(entry.function) for entry in used]
-            stack.enter_context(blaming(f"in run {task['run']} of {case.label}", packages))
-        return Outcome(run_trial(case, task["run"]), environment())
+        with _blaming_plugins(case, f"in run {task['run']}"):
+            return Outcome(run_trial(case, task["run"]), environment())
 
 
 @lru_cache(limits.CASES)
@@ -51,7 +54,11 @@ def _ready_case(problem: str, description: str) -> Case:
 
 
 def warm_up(case: Case) -> None:
-    with ExitStack() as stack:
-        if used := used_entries([case]):
-            stack.enter_context(blaming(f"before run 0 of {case.label}", [package_of(each.function) for each in used]))
+    with _blaming_plugins(case, "before run 0"):
         problem_of(case).trial.warm_up(case)
+
+
+def _blaming_plugins(case: Case, when: str) -> AbstractContextManager[None]:
+    """In a case that uses a plugin, an exception is reported as a fault of the user's code."""
+    packages = [package_of(entry.function) for entry in used_entries([case])]
+    return blaming(f"{when} of {case.label}", packages) if packages else nullcontext()

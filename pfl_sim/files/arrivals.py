@@ -19,6 +19,7 @@ from pfl_sim.files.wide import WIDE, check_spare_columns, receiver_columns
 from pfl_sim.model.geometry import Floats, Indices
 
 _REFERENCE = Layout(("receiver_b",), ())
+_LONGEST_FINE_GAP = 1000  # s; as a float, a longer one is too coarse to show how the times were rounded
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +72,7 @@ def read_arrivals(table: Table, names: list[str], asked: Fraction | None, speed:
     gaps = (np.diff(whole[by_time]) + np.diff(fraction[by_time]))[np.diff(frame_of[by_time]) == 0]
     if len(gaps) > 2 and not gaps.any():
         _refuse_equal_times(table, len(frames))
-    gaps = gaps[gaps < 1000]
+    gaps = gaps[gaps < _LONGEST_FINE_GAP]
 
     order = by_time[np.lexsort((receiver_of[by_time], frame_of[by_time]))]
     frame_of = frame_of[order]

@@ -9,7 +9,7 @@ from typing import Any
 
 from pfl_sim import limits
 from pfl_sim.errors import InputError
-from pfl_sim.files.grid import BARE, TITLE_LINES, Grid, Rank, find_header, gather
+from pfl_sim.files.grid import BARE, TITLE_LINES, Grid, Header, Rank, find_header, gather
 
 _DELIMITERS = (",", ";", "\t", "|")
 
@@ -18,7 +18,7 @@ def csv_grid(text: str, path: Path, rank: Rank) -> Grid:
     """The cells under the line that `rank` likes best; only that line, if it is no header either."""
     if text.count("\n") > limits.TABLE_ROWS + TITLE_LINES:
         raise InputError(f"{path}: has more than the limit of {limits.TABLE_ROWS:,} rows")
-    value, header_line, header, delimiter = _find_header(text, rank)
+    (value, header_line, header), delimiter = _find_header(text, rank)
     while header and not header[-1]:
         header.pop()
     place = f"{path}, line {header_line}"
@@ -56,14 +56,17 @@ def _rows(text: str, delimiter: str, skip: int, path: Path) -> Iterator[tuple[in
         raise InputError(f"{path}, line {line}: broken quotes or an overlong cell ({error})") from None
 
 
-def _find_header(text: str, rank: Rank) -> tuple[float, int, list[str], str]:
-    """The header's rank, line, headings and delimiter."""
+def _find_header(text: str, rank: Rank) -> tuple[Header, str]:
+    """The best header that any delimiter gives, and that delimiter."""
     lines = text[:1_000_000].split("\n", TITLE_LINES)[:TITLE_LINES]
 
-    def best_with(delimiter: str) -> tuple[float, int, list[str], str]:
+    def header_with(delimiter: str) -> Header:
         rows: Iterator[list[str]] = (next(_split([line[:100_000]], delimiter, strict=False), []) for line in lines)
-        return *find_header(([cell.strip() for cell in row] for row in rows), rank), delimiter
+        return find_header(([cell.strip() for cell in row] for row in rows), rank)
 
-    best = max(map(best_with, _DELIMITERS), key=lambda found: (found[0], -found[1], len(found[2])))
+    found = {delimiter: header_with(delimiter) for delimiter in _DELIMITERS}
+    best = max(found, key=lambda each: (found[each].rank, -found[each].line, len(found[each].headings)))
     # Spaces come last, or a title that lists the columns would pass for the header.
-    return best if best[0] > BARE else max(best, best_with(" "), key=lambda found: found[0])
+    if found[best].rank <= BARE and (spaced := header_with(" ")).rank > found[best].rank:
+        return spaced, " "
+    return found[best], best

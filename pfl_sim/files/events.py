@@ -17,6 +17,8 @@ _SIGNAL_WORDS = re.compile(
     r"temp|temperature|speed|rate|battery|voltage|sensitivity)\d*"
 )
 _SHUFFLES = 20
+_RECURRING = 1.25  # the mean number of groups that a hearer is in, from which hearers count as recurring
+_BROKEN_RUNS = 1.1  # the mean number of runs of rows that a group has, up to which it stands together
 _LONG_RUN = 5  # arrivals a receiver; a longer stretch of one clock is a day or a file, and no event
 
 
@@ -59,13 +61,12 @@ def _warn_of_restarts(table: Table, heard_by: Indices, times: Floats | None) -> 
     """Shots that are numbered anew in each session would be merged across the sessions."""
     for place in _candidates(table, times):
         cells = table.cells_at(place)
-        if not 1 < len(values := set(cells)) <= len(cells) / 4 or not _in_runs(
-            group_of := _numbered(cells), len(values)
-        ):
+        groups = len(set(cells))
+        if not 1 < groups <= len(cells) / 4 or not _in_runs(group_of := _numbered(cells), groups):
             continue
         slots = np.unique(_numbered(table.columns["frame"]) * (heard_by.max() + 1) + heard_by, return_inverse=True)[1]
         count = int(slots.max()) + 1
-        if _meetings(group_of, slots, count) >= 1.25 * count:
+        if _meetings(group_of, slots, count) >= _RECURRING * count:
             warn(
                 f"{table.source}: the same frames recur with each {quoted(table.grid.headings[place])}, and were "
                 "merged. If they are different events, join the two columns into one frame column"
@@ -105,7 +106,7 @@ def _splits(cells: list[str], heard_by: Indices, times: Floats | None) -> bool:
     hearers = np.unique(heard_by, return_inverse=True)[1]
     count = int(hearers.max()) + 1
     meetings = _meetings(group_of, hearers, count)
-    if meetings < 1.25 * count or meetings < 0.8 * fewest * len(values):
+    if meetings < _RECURRING * count or meetings < 0.8 * fewest * len(values):
         return False  # a property of the receiver, or of the single row
     if times is not None and _in_runs(group_of[np.argsort(times, kind="stable")], len(values)):
         return rows <= _LONG_RUN * meetings
@@ -120,7 +121,7 @@ def _meetings(group_of: Indices, hearers: Indices, count: int) -> int:
 
 
 def _in_runs(group_of: Indices, groups: int) -> bool:
-    return bool(np.count_nonzero(np.diff(group_of)) + 1 <= 1.1 * groups)
+    return bool(np.count_nonzero(np.diff(group_of)) + 1 <= _BROKEN_RUNS * groups)
 
 
 def _evenly_heard(group_of: Indices, hearers: Indices, count: int, meetings: int) -> bool:

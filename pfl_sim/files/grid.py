@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from datetime import timedelta
 from decimal import Decimal
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -48,9 +48,15 @@ class Grid:
         return len(column) if isinstance(column, Sized) and getattr(column, "ndim", None) != 0 else -1
 
 
-def find_header(rows: Iterable[list[str]], rank: Rank) -> tuple[float, int, list[str]]:
-    """The rank, the line and the cells of the first of the best rows. The rank is -1 if all are empty."""
-    best: tuple[float, int, list[str]] = (-1.0, 1, [])
+class Header(NamedTuple):
+    rank: float  # -1 if every row is empty
+    line: int
+    headings: list[str]
+
+
+def find_header(rows: Iterable[list[str]], rank: Rank) -> Header:
+    """The first of the best rows."""
+    best = Header(-1.0, 1, [])
     widest = 0
     for line, cells in enumerate(islice(rows, TITLE_LINES), start=1):
         if not (width := sum(map(bool, cells))):
@@ -58,8 +64,8 @@ def find_header(rows: Iterable[list[str]], rank: Rank) -> tuple[float, int, list
         value = rank(cells)
         if value == BARE and width <= widest:
             continue
-        if value > best[0]:
-            best = value, line, cells
+        if value > best.rank:
+            best = Header(value, line, cells)
         if value == EXACT:
             break
         if not cells[0].startswith("#"):

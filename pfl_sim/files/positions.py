@@ -130,10 +130,11 @@ def _degrees(table: Table, column: str) -> Floats:
 def _angle(text: str, column: str, hemisphere: str) -> float:
     """From degrees with a letter, or with minutes and seconds."""
     match = _ANGLE.fullmatch(text)
-    parts = [part for part in match.groups()[1:4] if part] if match else []
-    if not match or (match[1] and match[5]) or "." in "".join(parts[:-1]) or any(float(p) >= 60 for p in parts[1:]):
+    before, *numbers, after = match.groups() if match else (None, None)
+    parts = [number for number in numbers if number]  # degrees, minutes, seconds
+    if not match or (before and after) or "." in "".join(parts[:-1]) or any(float(p) >= 60 for p in parts[1:]):
         raise ValueError("is not an angle; write decimal degrees, as in -80.7425")
-    side = match[1] or match[5] or hemisphere
+    side = before or after or hemisphere
     if side not in ("+", "-", *_HEMISPHERES[column]):
         raise ValueError(f"cannot be a {column}; are latitude and longitude swapped?")
     return (-1 if side in "-SW" else 1) * sum(float(part) / 60**place for place, part in enumerate(parts))

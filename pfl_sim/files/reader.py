@@ -9,10 +9,8 @@ from pfl_sim.files.csv_reader import csv_grid
 from pfl_sim.files.grid import Grid, Rank
 from pfl_sim.files.layouts import GEOGRAPHIC_RECEIVERS, RECEIVERS, Expected
 from pfl_sim.files.positions import is_geographic, named_points
-from pfl_sim.files.text import as_text, read_bytes
+from pfl_sim.files.text import OLD_WORKBOOK, ZIP, as_text, read_bytes
 from pfl_sim.files.workbook import workbook_grid
-
-_ZIP, _OLD_WORKBOOK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 
 def read_grid(
@@ -20,9 +18,9 @@ def read_grid(
 ) -> Grid:
     """`taken` are the tables already read, whose sheets are not read again as another table."""
     data = read_bytes(path, limits.TABLE_BYTES)
-    if data.startswith(_ZIP):
+    if data.startswith(ZIP):
         return workbook_grid(data, path, rank, sheet, taken)
-    if data.startswith(_OLD_WORKBOOK):
+    if data.startswith(OLD_WORKBOOK):
         raise InputError(f"{path}: is an .xls workbook, or one with a password; save it as plain .xlsx or as CSV")
     return csv_grid(as_text(data, path, encoding), path, rank)
 

@@ -1,7 +1,7 @@
 """Tables of named columns, whose cells are checked with their place at hand."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +14,9 @@ from pfl_sim.files.grid import UNCOMPUTED, Grid
 from pfl_sim.files.headings import Layout, Match, Placement, plain_name, tie_fault
 from pfl_sim.files.units import SPELLINGS
 from pfl_sim.model.geometry import Floats
+
+# A wide table's columns are named after receivers, which may be called anything, even `frame`.
+WIDE_PREFIX = "\0"
 
 
 @dataclass
@@ -117,10 +120,6 @@ class Table:
         return decimal_marks(cell for column in _measured(self.placement) for cell in self.columns[column])
 
 
-# A wide table's columns are named after receivers, which may be called anything, even `frame`.
-WIDE_PREFIX = "\0"
-
-
 def _measured(placement: Placement) -> list[str]:
     return [column for column in placement.places if column not in placement.layout.names + placement.layout.extras]
 
@@ -162,9 +161,15 @@ def make_table(grid: Grid, placement: Placement) -> Table:
                 f"{grid.source}, row {lines[cells.index(UNCOMPUTED)]}: {quoted(grid.headings[places[column]])} is a "
                 "formula with no stored value; open the workbook in a spreadsheet and save it"
             )
-    under = {column: cells[0].strip("()[] ").lower() for column, cells in columns.items() if cells}
-    stated = {under.get(column, "") for column in _measured(placement)} - EMPTY
+    return _without_row_of_units(Table(grid, placement, columns, lines, units))
+
+
+def _without_row_of_units(table: Table) -> Table:
+    """If the first row holds units and no values, the table with those units and without that row."""
+    under = {column: cells[0].strip("()[] ").lower() for column, cells in table.columns.items() if cells}
+    stated = {under.get(column, "") for column in _measured(table.placement)} - EMPTY
     if not stated or not stated <= SPELLINGS:
-        return Table(grid, placement, columns, lines, units)
-    units |= {column: unit for column, unit in under.items() if unit in SPELLINGS}
-    return Table(grid, placement, {column: cells[1:] for column, cells in columns.items()}, lines[1:], units, 1)
+        return table
+    units = table.units | {column: unit for column, unit in under.items() if unit in SPELLINGS}
+    columns = {column: cells[1:] for column, cells in table.columns.items()}
+    return replace(table, columns=columns, lines=table.lines[1:], units=units, first_row=1)

@@ -21,7 +21,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_NOT_TEXT = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")
+# The first bytes of files that are not text. An .xlsx workbook is a zip archive.
+ZIP, OLD_WORKBOOK, _GZIP = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b"
 
 
 def read_text(path: Path, most_bytes: int, encoding: str | None = None) -> str:
@@ -43,7 +44,7 @@ def read_bytes(path: Path, most_bytes: int) -> bytes:
 
 
 def as_text(data: bytes, path: Path, encoding: str | None) -> str:
-    if data.startswith(_NOT_TEXT):
+    if data.startswith((ZIP, OLD_WORKBOOK, _GZIP)):
         raise InputError(f"{path}: is a workbook or an archive; save it as plain text (CSV or YAML)")
     text = _decode(data, path, encoding).replace("\ufeff", "").rstrip("\x1a")
     if "\0" in text:

@@ -18,6 +18,8 @@ from pfl_sim.model.geometry import Floats, Indices, Mask
 
 DAY = 86_400
 _LATEST = 10**11  # s; Unix milliseconds are beyond it
+_THIS_CENTURY = 36_526, 73_050  # the first day of 2000 and the last of 2099, as a spreadsheet counts them
+_BY_CHANCE = 1e-6  # the most chance that times lie on a sample rate's grid, for it to be believed
 _SAMPLE_RATES = (
     8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000, 64000, 88200, 96000, 176400, 192000, 250000, 256000,
     384000, 500000,
@@ -65,7 +67,8 @@ def read_times(table: Table, column: str, unit: Fraction | None = None) -> Times
 
 def _are_spreadsheet_days(values: Floats) -> bool:
     """Days since 1900, in this century, whose long fractions are whole milliseconds."""
-    if not len(values) or values.min() < 36_526 or values.max() > 73_050:
+    first, last = _THIS_CENTURY
+    if not len(values) or values.min() < first or values.max() > last:
         return False
     long = np.unique(values[np.abs(values - np.round(values, 7)) > 1e-10])
     milliseconds = long % 1 * DAY * 1000
@@ -186,7 +189,11 @@ def evident_step(differences: Floats, unit: float, float_error: float) -> float:
     digit = next((step for step in digits if step > 20 * float_error and on_grid(step, float_error)), 0.0)
     tolerance = digit + float_error
     for rate in _SAMPLE_RATES:
-        # The second test asks that so many values would not lie on the grid by chance.
-        if on_grid(1 / rate, tolerance) and len(values) * np.log(2 * tolerance * rate) < np.log(1e-6):
+        if on_grid(1 / rate, tolerance) and _log_chance_on_grid(len(values), tolerance * rate) < np.log(_BY_CHANCE):
             return 1 / rate
     return digit
+
+
+def _log_chance_on_grid(count: int, tolerance: float) -> float:
+    """That so many random values each lie within `tolerance` steps of a grid point."""
+    return float(count * np.log(2 * tolerance))

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 from datetime import date
 from functools import lru_cache
+from typing import NamedTuple
 
 _MONTHS = (
     "january", "february", "march", "april", "may", "june", "july", "august", "september", "october", "november",
@@ -19,14 +20,18 @@ _STAMP = re.compile(
 _COMPACT = re.compile(
     rf"(?P<date>\d{{8}})[T_ -](?P<hour>\d\d)(?P<minute>\d\d)(?P<second>\d\d){_FRACTION}(?P<half>){_ZONE}"
 )
-_YEAR_FIRST = re.compile(r"(\d{4})([-/.]?)(\d\d?)\2(\d\d?)")
-_YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4})")
+_YEAR_FIRST = re.compile(r"(?P<year>\d{4})(?P<mark>[-/.]?)(?P<month>\d\d?)(?P=mark)(?P<day>\d\d?)")
+_YEAR_LAST = re.compile(r"(?P<first>\d\d?)(?P<mark>[-/.])(?P<second>\d\d?)(?P=mark)(?P<year>\d{4})")
 _UNIX_DAY = date(1970, 1, 1).toordinal()
 _YEARS = range(1678, 2262)  # those that pandas holds to the nanosecond
 ADVICE = "write seconds, or a time as in 2024-03-01T10:00:00.123"
 
-# The date as written, the second of the day, its fraction, and the zone's seconds ahead of UTC.
-Stamp = tuple[str | None, int, float, int | None]
+
+class Stamp(NamedTuple):
+    date: str | None  # as written
+    second: int  # of the day
+    fraction: float
+    offset: int | None  # the zone's seconds ahead of UTC
 
 
 def split_stamp(text: str) -> Stamp:
@@ -42,32 +47,35 @@ def split_stamp(text: str) -> Stamp:
         raise ValueError("is no time of day")
     if half:
         hour = hour % 12 + 12 * (half in "Pp")
-    return day, 3600 * hour + 60 * minute + second, float("." + digits) if digits else 0.0, _offset(zone)
+    return Stamp(day, 3600 * hour + 60 * minute + second, float("." + digits) if digits else 0.0, _offset(zone))
 
 
 @lru_cache(maxsize=256)
 def _offset(zone: str | None) -> int | None:
     if zone is None:
         return None
-    match = re.search(r"([+-])(\d\d??):?(\d\d)?$", zone)
-    if match and (int(match[2]) > 14 or int(match[3] or 0) > 59):
+    match = re.search(r"(?P<sign>[+-])(?P<hours>\d\d??):?(?P<minutes>\d\d)?$", zone)
+    if not match:
+        return 0
+    hours, minutes = int(match["hours"]), int(match["minutes"] or 0)
+    if hours > 14 or minutes > 59:
         raise ValueError("has no such time zone")
-    return int(match[1] + "1") * (3600 * int(match[2]) + 60 * int(match[3] or 0)) if match else 0
+    return (3600 * hours + 60 * minutes) * (-1 if match["sign"] == "-" else 1)
 
 
 def day_comes_first(dates: Iterable[str]) -> bool | None:
     """What these dates settle about one such as 01/02/2024, if anything."""
     matches = [match for match in map(_YEAR_LAST.fullmatch, dates) if match]
-    first, second = (any(int(match[place]) > 12 for match in matches) for place in (1, 3))
+    first, second = (any(int(match[place]) > 12 for match in matches) for place in ("first", "second"))
     return first if first != second else None
 
 
 def days_since_1970(text: str, day_first: bool | None) -> int:
     """Raises ValueError with the cause."""
     if match := _YEAR_FIRST.fullmatch(text):
-        year, month, day = int(match[1]), int(match[3]), int(match[4])
+        year, month, day = int(match["year"]), int(match["month"]), int(match["day"])
     elif match := _YEAR_LAST.fullmatch(text):
-        day, month, year = int(match[1]), int(match[3]), int(match[4])
+        day, month, year = int(match["first"]), int(match["second"]), int(match["year"])
         if day_first is None and day != month:
             raise ValueError(f"could have the day or the month first; write the year first, as in {year}-12-31")
         if not day_first:

@@ -10,7 +10,7 @@ import re
 import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import yaml
 
@@ -72,11 +72,20 @@ def _line(event: Any) -> int:
     return int(event.start_mark.line) + 1
 
 
+class _Anchored(NamedTuple):
+    """A value that aliases may repeat, and what each repeat adds to the document."""
+
+    value: Any
+    size: int  # in values
+    length: int  # in characters
+    depth: int
+
+
 class _Builder:
     def __init__(self, events: Iterator[Any], source: str) -> None:
         self._events, self._source = events, source
         self._lines: dict[KeyPath, int] = {}
-        self._anchors: dict[str, tuple[Any, int, int, int]] = {}  # the value, its size, length and depth
+        self._anchors: dict[str, _Anchored] = {}
         self._size = self._length = self._deepest = 0
 
     def document(self) -> Document:
@@ -107,9 +116,9 @@ class _Builder:
         if isinstance(event, yaml.AliasEvent):
             if event.anchor not in self._anchors:
                 raise self._fault(event, f"the alias *{event.anchor} has no finished anchor before it")
-            value, size, length, depth = self._anchors[str(event.anchor)]
-            self._grow(event, size, length, len(path) + depth)
-            return copy.deepcopy(value)
+            anchored = self._anchors[str(event.anchor)]
+            self._grow(event, anchored.size, anchored.length, len(path) + anchored.depth)
+            return copy.deepcopy(anchored.value)
         if event.tag not in _PLAIN_TAGS:
             raise self._fault(event, f"{dotted(path)}: the tag {quoted(event.tag)} is not allowed")
         size_before, deepest_before, self._deepest = self._size, self._deepest, 0
@@ -118,7 +127,7 @@ class _Builder:
         if isinstance(event, yaml.ScalarEvent):
             # In a list it may be a receiver's name, and nothing is never a useful item.
             in_list = bool(path) and isinstance(path[-1], int)
-            value = None if not event.style and not in_list and event.value in _NULLS else event.value
+            value: Any = None if not event.style and not in_list and event.value in _NULLS else event.value
         elif isinstance(event, yaml.SequenceStartEvent):
             value = []
             while not isinstance(item := next(self._events), yaml.SequenceEndEvent):
@@ -127,7 +136,7 @@ class _Builder:
             value = self._mapping(path)
         if event.anchor:
             size, length = self._size - size_before, self._length - length_before
-            self._anchors[event.anchor] = value, size, length, self._deepest - len(path)
+            self._anchors[event.anchor] = _Anchored(value, size, length, self._deepest - len(path))
         self._deepest = max(self._deepest, deepest_before)
         return value
 

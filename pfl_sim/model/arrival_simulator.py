@@ -46,11 +46,9 @@ def simulate_arrivals(
     times += np.where(wrong, errors.wrong_width * spoiling.standard_cauchy(shape), noise)
 
     duration = listening_time(array, window)
-    receiver_of, false_times = _clutter(setup, np.nonzero(heard)[1], times[heard], duration, cluttering)
-    receiver_of, every = (
-        np.concatenate([np.nonzero(heard)[1], receiver_of]),
-        np.concatenate([times[heard], false_times]),
-    )
+    _, heard_by = np.nonzero(heard)
+    false_at, false_times = _clutter(setup, heard_by, times[heard], duration, cluttering)
+    receiver_of, every = np.concatenate([heard_by, false_at]), np.concatenate([times[heard], false_times])
     order = np.lexsort((every, receiver_of))
     return ArrivalScene(Pulses(receiver_of[order], every[order], duration), sources, emissions, heard & ~wrong, times)
 

@@ -16,6 +16,8 @@ from pfl_sim.model.space import Space
 ROUGH = 3.0  # how many times the noise a rough arrival has
 FAINTER = (0.0, 2.5, 5.0)  # what each class of loudness takes off the log odds of being heard
 ECHO_SCALES = (1 / 256, 1 / 32, 1 / 8, 1 / 2, 2.0, 16.0)  # mean lags of an echo, in crossings of the array
+_ALWAYS = 40.0  # log odds whose probability rounds to 1
+_NEAREST = 0.1  # of the receivers' spacing; nearer than that, a source is hardly heard better
 _NEVER = 1e-6  # stands in for no misses, where the odds would be infinite
 
 
@@ -52,7 +54,7 @@ class Hearing:
     """A receiver hears a source with probability ceiling · expit(logit - falloff · ln(range / spacing) - fainter)."""
 
     ceiling: float
-    logits: Floats | float = 40.0  # for each receiver
+    logits: Floats | float = _ALWAYS  # for each receiver
     falloff: float = 0.0
     loudness: tuple[float, float, float] = (1.0, 0.0, 0.0)  # the share of sources in each class of FAINTER
 
@@ -133,7 +135,7 @@ class Array:
 
     def log_ranges(self, points: Floats) -> Floats:
         """What hearing falls with. Close to a receiver it levels off."""
-        return np.log(0.1 + self.ranges(points) / self.spacing)
+        return np.log(_NEAREST + self.ranges(points) / self.spacing)
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,8 @@ from pfl_sim.model.position_fit import fit_position
 from pfl_sim.model.simulator import Scene
 from pfl_sim.model.tdoa import range_difference_gradients, range_differences
 
+_SINGULAR = 1e-14  # the ratio of the least information to the most, below which it is only rounding
+
 
 def known_association_estimates(setup: Setup, scene: Scene) -> Floats:
     """Each source's maximum-likelihood position in the region, searched for from the true one.
@@ -44,7 +46,7 @@ def cramer_rao_rms(setup: Setup, scene: Scene) -> Floats:
 def least_rms(gradients: Floats) -> Floats:
     """That bound, from (sources, measurements, axes): the gradients of independent measurements over their noise."""
     information = np.linalg.eigvalsh(gradients.transpose(0, 2, 1) @ gradients)
-    fixed = information[:, 0] > 1e-14 * information[:, -1]
+    fixed = information[:, 0] > _SINGULAR * information[:, -1]
     rms = np.full(len(fixed), np.inf)
     rms[fixed] = np.sqrt((1 / information[fixed]).sum(axis=1))
     return rms

@@ -60,14 +60,15 @@ class Geography:
         return math.radians(east), math.radians(north)
 
     def to_local(self, geodetic: Floats) -> Floats:
-        columns = np.reshape(geodetic, (-1, 3)).T[[1, 0, 2]].tolist()
-        local = _transformer(self.latitude, self.longitude).transform(*columns)
+        latitude, longitude, altitude = np.reshape(geodetic, (-1, 3)).T.tolist()
+        local = _transformer(self.latitude, self.longitude).transform(longitude, latitude, altitude)
         return np.array(local).T.reshape(np.shape(geodetic))
 
     def to_geodetic(self, local: Floats) -> Floats:
-        columns = np.reshape(local, (-1, 3)).T.tolist()
-        geodetic = _transformer(self.latitude, self.longitude).transform(*columns, direction="INVERSE")
-        return np.array(geodetic)[[1, 0, 2]].T.reshape(np.shape(local))
+        east, north, up = np.reshape(local, (-1, 3)).T.tolist()
+        transformer = _transformer(self.latitude, self.longitude)
+        longitude, latitude, altitude = transformer.transform(east, north, up, direction="INVERSE")
+        return np.array([latitude, longitude, altitude]).T.reshape(np.shape(local))
 
     def to_map(self, geodetic: Floats) -> Floats:
         east, north = self.metres_a_degree
@@ -93,5 +94,5 @@ class Geography:
     def stretch(self, geodetic: Floats) -> Floats:
         """(..., 3): true metres for each map metre, east, north and up."""
         east, north = _radii(geodetic[..., 0], geodetic[..., 2])
-        at_origin = _radii(self.latitude, 0.0)
-        return np.stack([east / at_origin[0], north / at_origin[1], np.ones_like(east)], axis=-1)
+        east_at_origin, north_at_origin = _radii(self.latitude, 0.0)
+        return np.stack([east / east_at_origin, north / north_at_origin, np.ones_like(east)], axis=-1)

@@ -39,10 +39,18 @@ class TrackScore:
     false_tracks: int  # those that match a source in less than half of their rows
 
 
+class _FrameScore(NamedTuple):
+    ospa: float
+    position: float  # in units of cᵖ, so that a high order does not overflow
+    missed: int
+    false: int
+    switches: float
+
+
 def score_tracks(truth: Paths, found: Paths, frames: int, cutoff: float, order: float) -> TrackScore:
-    parts, matches = np.zeros((frames, 5)), [np.empty((0, 2), np.int64)]
+    parts, matches = list[_FrameScore](), [np.empty((0, 2), np.int64)]
     last_track: dict[int, int] = {}
-    for frame, (true_rows, rows) in enumerate(zip(_by_frame(truth, frames), _by_frame(found, frames), strict=True)):
+    for true_rows, rows in zip(_by_frame(truth, frames), _by_frame(found, frames), strict=True):
         # With α = 2, GOSPA's best assignment is OSPA's.
         result = score(truth.positions[true_rows], found.positions[rows], cutoff, order)
         true_matched, matched = true_rows[result.matches[:, 0]], rows[result.matches[:, 1]]
@@ -50,13 +58,22 @@ def score_tracks(truth: Paths, found: Paths, frames: int, cutoff: float, order: 
         distances = np.linalg.norm(truth.positions[true_matched] - found.positions[matched], axis=1)
         track_of = dict.fromkeys(truth.labels[true_rows].tolist(), _UNMATCHED)
         track_of.update(zip(truth.labels[true_matched].tolist(), found.labels[matched].tolist(), strict=True))
-        switches = _switches(last_track, track_of)
-        parts[frame] = result.total, ((distances / cutoff) ** order).sum(), result.missed, result.false, switches
-    ospa, position, missed, false, switched = parts.T
-    gospa = cutoff * (position + (missed + false) / 2 + switched) ** (1 / order)
+        position = float(((distances / cutoff) ** order).sum())
+        parts.append(_FrameScore(result.total, position, result.missed, result.false, _switches(last_track, track_of)))
+    each = {field: np.array([getattr(part, field) for part in parts]) for field in _FrameScore._fields}
     pairs = np.concatenate(matches)
-    counts = missed.astype(np.int64), false.astype(np.int64)
-    return TrackScore(ospa, gospa, position * cutoff**order, *counts, switched, pairs, *_labels(truth, found, pairs))
+    followed, false_tracks = _labels(truth, found, pairs)
+    return TrackScore(
+        ospa=each["ospa"],
+        gospa=cutoff * (each["position"] + (each["missed"] + each["false"]) / 2 + each["switches"]) ** (1 / order),
+        position=each["position"] * cutoff**order,
+        missed=each["missed"],
+        false=each["false"],
+        switches=each["switches"],
+        matches=pairs,
+        followed=followed,
+        false_tracks=false_tracks,
+    )
 
 
 def _by_frame(paths: Paths, frames: int) -> list[Indices]:

@@ -15,29 +15,42 @@ class Published:
     seconds: float | None = None  # for a run, on the authors' hardware
 
 
-_FINE, _MEDIUM, _COARSE = (1.3, 1e-13), (1.5, 1e-5), (2.0, 1e-4)
+class _Steps(NamedTuple):
+    beta: float
+    first_step: float
 
+
+class _Row(NamedTuple):
+    """The settings by which the paper's tables tell their entries apart."""
+
+    name: str
+    steps: _Steps | None = None
+    alpha: float | None = None
+    samples: int = 5000
+
+
+_FINE, _MEDIUM, _COARSE = _Steps(1.3, 1e-13), _Steps(1.5, 1e-5), _Steps(2.0, 1e-4)
+
+_TABLE_I = {
+    _Row("BS", samples=2_000_000): Published(25.89, 47.0),
+    _Row("BS", samples=40_000_000): Published(14.73, 718.8),
+    _Row("PFL-D", _Steps(1.5, 1e-7)): Published(11.1, 202.2),
+    _Row("PFL-S", _Steps(1.5, 1e-7)): Published(8.36, 612.7),
+    _Row("PFL-OS", _MEDIUM, alpha=0.1): Published(6.33, 490.9),
+    _Row("PFL-OS", _COARSE, alpha=0.1): Published(6.70, 295.2),
+}
 _TABLE_II = {
-    ("PFL-D", None): (6.29, 30, 30),
-    ("PFL-S", None): (8.70, 24.51, 28.4),
-    ("PFL-OS", 0.01): (4.79, 30, 30),
-    ("PFL-OS", 0.1): (10.28, 6.33, 6.70),
-    ("PFL-OS", 0.5): (10.32, 9.36, 12.85),
+    row._replace(steps=steps): Published(ospa)
+    for row, values in {
+        _Row("PFL-D"): (6.29, 30, 30),
+        _Row("PFL-S"): (8.70, 24.51, 28.4),
+        _Row("PFL-OS", alpha=0.01): (4.79, 30, 30),
+        _Row("PFL-OS", alpha=0.1): (10.28, 6.33, 6.70),
+        _Row("PFL-OS", alpha=0.5): (10.32, 9.36, 12.85),
+    }.items()
+    for steps, ospa in zip((_FINE, _MEDIUM, _COARSE), values, strict=True)
 }
-# By name, alpha, samples and schedule. Table I comes last, as it adds times to two cells of Table II.
-_ENTRIES: dict[tuple[str, float | None, int, tuple[float, float] | None], Published] = {
-    **{
-        (*method, 5000, schedule): Published(value)
-        for method, row in _TABLE_II.items()
-        for schedule, value in zip((_FINE, _MEDIUM, _COARSE), row, strict=True)
-    },
-    ("BS", None, 2_000_000, None): Published(25.89, 47.0),
-    ("BS", None, 40_000_000, None): Published(14.73, 718.8),
-    ("PFL-D", None, 5000, (1.5, 1e-7)): Published(11.1, 202.2),
-    ("PFL-S", None, 5000, (1.5, 1e-7)): Published(8.36, 612.7),
-    ("PFL-OS", 0.1, 5000, _MEDIUM): Published(6.33, 490.9),
-    ("PFL-OS", 0.1, 5000, _COARSE): Published(6.70, 295.2),
-}
+_ENTRIES = _TABLE_II | _TABLE_I  # two entries are in both, and Table I has their times
 
 
 class FigureValues(NamedTuple):
@@ -65,8 +78,8 @@ def paper_entry(method: Method) -> Published | None:
     """The paper's value for this name, α, number of samples and schedule, whatever the other settings."""
     settings = method.effective_settings()
     schedule = settings.get("schedule")
-    steps = (schedule.get("beta"), schedule.get("first_step")) if schedule else None
-    return _ENTRIES.get((method.name, settings.get("alpha"), method.samples, steps))
+    steps = _Steps(schedule.get("beta"), schedule.get("first_step")) if schedule else None
+    return _ENTRIES.get(_Row(method.name, steps, settings.get("alpha"), method.samples))
 
 
 def published(case: TdoaCase) -> Published | None:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pfl_sim import paper
 from pfl_sim.flow.compiled.migration import Flow
 from pfl_sim.flow.compiled.stiffness import mean_matrices
 from pfl_sim.flow.diffusion import rank_one_form
@@ -22,7 +23,7 @@ from pfl_sim.problems.tdoa.trial import draw_scene
 from pfl_sim.streams import estimator_generator
 
 _BETA, _FIRST_STEP = 1.5, 1e-5
-CURVES = {"PFL-S": None, "PFL-OS, α = 0.01": 0.01, "PFL-OS, α = 0.1": 0.1, "PFL-OS, α = 0.5": 0.5}
+CURVES = {"PFL-S": None, **{f"PFL-OS, α = {alpha:g}": alpha for alpha in paper.ALPHAS}}
 
 
 class Curves(NamedTuple):
