@@ -10,7 +10,7 @@ from pfl_sim.progress import tell
 _PLUGIN, _STARTER = "plugin", Path(__file__).with_name("starter")
 
 
-@click.command()
+@click.command(short_help="Write a config or a plugin to edit.")
 @click.argument("name", default="pfl-os")
 @click.option("--out", type=PATH, metavar="FILE", help="Where to write it; - prints it.  [default: NAME.yaml]")
 @click.option("--list", "only_list", is_flag=True, help="List the shipped configs.")

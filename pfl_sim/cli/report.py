@@ -7,7 +7,7 @@ from pfl_sim.errors import InputError, warn
 from pfl_sim.progress import tell
 
 
-@click.command()
+@click.command(short_help="Make tables and figures from results.")
 @click.argument("directory", metavar="[DIR]", type=PATH, default=RESULTS)
 @click.option("--out", type=PATH, metavar="DIR", help="Where to write the report.  [default: DIR]")
 def report(directory: Path, out: Path | None) -> None:
