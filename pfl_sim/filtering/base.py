@@ -9,6 +9,8 @@ from pfl_sim.filtering.model import Parts, at_step
 from pfl_sim.filtering.observation import Observation
 from pfl_sim.model.geometry import Floats
 
+_KEPT_BYTES = 30 * 2**20  # just under the most that glibc will keep
+
 
 class Estimate(NamedTuple):
     """What a filter believes after one step, and how the step went."""
@@ -35,12 +37,21 @@ class Lost(ArithmeticError):
     """The filter has no belief left to go on with."""
 
 
+def _keep_freed_memory() -> None:
+    """Have glibc reuse each step's arrays, where it would return their pages to the system and fault them in again.
+
+    It keeps freed blocks up to the size of the largest so far. This one is never touched, and so costs no memory.
+    """
+    np.empty(_KEPT_BYTES, np.uint8)
+
+
 def estimates(method: Filter, model: Parts, measurements: Floats, rng: np.random.Generator) -> Iterator[Estimate]:
     """The estimate after each measurement.
 
     Raises:
         Lost: at the first step that leaves no finite estimate.
     """
+    _keep_freed_memory()
     state = method.start(model, rng)
     for step, value in enumerate(measurements, 1):
         # Overflow is how a filter diverges. That shows in its result, which is checked.

@@ -18,11 +18,12 @@ _STEP, _RELATIVE_STEP = 1e-4, 1e-8
 
 def wrapped(differences: Floats, angles: Sequence[int]) -> Floats:
     """The differences, with those of angles brought within ±π."""
-    if len(angles):
-        turns = np.zeros(differences.shape[-1])
-        turns[angles] = 1 / (2 * np.pi)
-        return differences - 2 * np.pi * np.rint(differences * turns)
-    return differences
+    if not len(angles):
+        return differences
+    turns = np.rint(differences / (2 * np.pi))
+    if len(angles) < differences.shape[-1]:
+        turns[..., [entry for entry in range(differences.shape[-1]) if entry not in angles]] = 0
+    return differences - 2 * np.pi * turns
 
 
 def as_angles(given: Any, size: int, name: str) -> list[int]:
@@ -130,10 +131,12 @@ class ModelFunction:
 
     def __call__(self, points: Floats, step: int) -> Floats:
         """From (..., n) to (..., size)."""
-        values = self._function(points.reshape(-1, points.shape[-1]), step)
+        if points.ndim != 2:
+            return self(points.reshape(-1, points.shape[-1]), step).reshape(*points.shape[:-1], self.size)
+        values = self._function(points, step)
         if values.shape[1] != self.size:
             raise InputError(f"{self.name} gave {self.size} values at first, and {values.shape[1]} at step {step}")
-        return (values if self._offset is None else values + self._offset).reshape(*points.shape[:-1], self.size)
+        return values if self._offset is None else values + self._offset
 
     def jacobian(self, points: Floats, step: int) -> Floats:
         """From (points, n) to (points, size, n), or to (1, size, n) for a matrix."""

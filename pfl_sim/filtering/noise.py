@@ -82,6 +82,10 @@ class GaussianLaw:
         precision = (self._whitener @ self._whitener.T)[None]
         self._precision = Independent(diagonals(precision)) if is_diagonal(covariance) else Correlated(precision)
 
+    def covariances(self, centres: Floats) -> Floats:
+        """R at each centre, or once for all, as (1, m, m)."""
+        return self.precision(centres).covariances if self.varies else self.covariance[None]
+
     def precision(self, centres: Floats) -> Precision:
         """R⁻¹ at each centre, or once for all."""
         return self._precision

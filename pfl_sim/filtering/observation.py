@@ -28,8 +28,11 @@ class Observation(NamedTuple):
         return self.log_density(centres).reshape(points.shape[:-1])
 
     def log_density(self, centres: Floats) -> Floats:
-        values = centres + self.residuals(centres) if self.model.h.angles else self.value
-        logs = self.model.sensor.log_density(values, centres)
+        sensor = self.model.sensor
+        if sensor.gaussian:
+            logs = sensor.gaussian_log_density(self.residuals(centres))
+        else:
+            logs = sensor.log_density(centres + self.residuals(centres) if self.model.h.angles else self.value, centres)
         return np.where(logs < np.inf, logs, -np.inf)
 
     def linearize(self, points: Floats) -> Linearization:

@@ -41,7 +41,7 @@ def moments(points: Floats, shares: Floats, angles: Sequence[int] = ()) -> Momen
     """Angles are averaged about the heaviest point."""
     felt = shares > _WEIGHTLESS
     if not felt.all():
-        points, shares = points[felt], shares[felt]
+        points, shares = points.compress(felt, axis=0), shares[felt]
     heaviest = points[shares.argmax()]
     offsets = wrapped(points - heaviest, angles)
     shift = shares @ offsets
@@ -53,4 +53,6 @@ def moments(points: Floats, shares: Floats, angles: Sequence[int] = ()) -> Momen
 def resample(shares: Floats, count: int, rng: np.random.Generator) -> Indices:
     """Systematic resampling: `count` indices, in order."""
     totals = np.cumsum(shares)
-    return np.searchsorted(totals / totals[-1], (rng.random() + np.arange(count)) / count, side="right")
+    # The draws are at (u + k) / count. This many of them lie below each total, which is quicker than a search.
+    below = np.ceil(totals[:-1] / totals[-1] * count - rng.random()).astype(np.int64)
+    return np.cumsum(np.bincount(below, minlength=count)[:count])

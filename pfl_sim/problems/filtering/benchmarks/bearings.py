@@ -10,6 +10,7 @@ from pfl_sim.flow.migration import Gaussian
 from pfl_sim.model.geometry import Floats
 from pfl_sim.problems.filtering.episode import Episode, root_mean_square
 
+_X, _Y = 0, 1
 _SENSOR_X = np.array([10.0, 30.0])
 _PRIOR = Gaussian([-5, 35, 0, 0, 2, 0], np.diag([200, 200, 10, 10, 1, 1]))
 _MOTION = np.kron([[1, 1, 1 / 2], [0, 1, 1], [0, 0, 1]], np.eye(2))
@@ -17,14 +18,20 @@ _JERK = 0.1**2 * np.kron([[1 / 20, 1 / 8, 1 / 6], [1 / 8, 1 / 3, 1 / 2], [1 / 6,
 _WEAVE = 2 * np.pi / 6  # radians a second
 
 
+def _offsets(states: Floats) -> tuple[Floats, Floats]:
+    """x and y from each sensor, as (sensors, points). NumPy is quickest along the last axis."""
+    return states[:, _X] - _SENSOR_X[:, None], states[:, _Y].copy()
+
+
 def _bearings(states: Floats) -> Floats:
-    return np.arctan2(states[:, 1:2], states[:, :1] - _SENSOR_X)
+    x, y = _offsets(states)
+    return np.arctan2(y, x).T
 
 
 def _jacobian(states: Floats) -> Floats:
-    x, y = states[:, :1] - _SENSOR_X, states[:, 1:2]
-    matrices = np.zeros((len(states), 2, 6))
-    matrices[..., 0], matrices[..., 1] = -y / (x * x + y * y), x / (x * x + y * y)
+    x, y = _offsets(states)
+    squares, matrices = x * x + y * y, np.zeros((len(states), len(_SENSOR_X), states.shape[1]))
+    matrices[..., _X], matrices[..., _Y] = (-y / squares).T, (x / squares).T
     return matrices
 
 
@@ -37,4 +44,6 @@ def bearings(rng: np.random.Generator, steps: int, noise: float) -> Episode:
     )
     model = StateSpaceModel(_PRIOR, _MOTION, _JERK, _bearings, deviation**2, jacobian=_jacobian, angles=[0, 1])
     measurements = rng.normal(_bearings(states), deviation)
-    return Episode(model, states, measurements, lambda offsets: root_mean_square(offsets[:, :2]), lost_above=100.0)
+    return Episode(
+        model, states, measurements, lambda offsets: root_mean_square(offsets[:, [_X, _Y]]), lost_above=100.0
+    )
