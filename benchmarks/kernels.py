@@ -11,16 +11,17 @@ import numpy as np
 from benchmarks import numpy_update
 from benchmarks.common import best_times, shipped, show, show_hardware
 from pfl_sim.experiment.cases import expand
-from pfl_sim.experiment.trial import run_trial
 from pfl_sim.flow.compiled import weighting
 from pfl_sim.flow.compiled.intrinsics import exp2
 from pfl_sim.flow.compiled.update import FlowUpdate, pack
 from pfl_sim.flow.diffusion import gromov_diffusion
 from pfl_sim.flow.schedule import Schedule
 from pfl_sim.inference.births import wide_births
-from pfl_sim.inference.estimator import generator
+from pfl_sim.inference.estimator import estimate, generator
 from pfl_sim.model.geometry import Floats
 from pfl_sim.model.tdoa import range_difference_gradients, range_differences
+from pfl_sim.problems.tdoa.case import TdoaCase
+from pfl_sim.problems.tdoa.trial import draw_scene
 
 SAMPLES = 5000
 
@@ -149,6 +150,11 @@ def _fill_repeatedly(rng: np.random.Generator, block: Floats, repeats: int) -> N
         rng.random(out=block, dtype=block.dtype)
 
 
+def _particles_of_a_run(case: TdoaCase, run: int) -> int:
+    delays = draw_scene(case.scenario, case.seed, run).delays
+    return estimate(case.scenario.build(), delays, case.method, generator(run)).diagnostics.samples
+
+
 def bootstrap_against_generators(runs: int = 3) -> None:
     """Whole runs of BS, weighting and resampling included, against only drawing as many coordinates in NumPy."""
     block, repeats = 8192, 2500  # a block stays in the cache, where NumPy is fastest
@@ -160,8 +166,8 @@ def bootstrap_against_generators(runs: int = 3) -> None:
         for real in (np.float64, np.float32)
     }
     cases = [case for table in ("table1", "supplement-table1") for case in expand(shipped(table))[:2]]
-    trials = [partial(run_trial, case, run) for case in cases for run in range(runs)]
-    particles = np.reshape([trial()["samples_drawn"] for trial in trials], (-1, runs)).sum(axis=1)
+    trials = [partial(_particles_of_a_run, case, run) for case in cases for run in range(runs)]
+    particles = np.reshape([trial() for trial in trials], (-1, runs)).sum(axis=1)
     times = np.array(best_times(*rivals.values(), *trials, rounds=3))
     theirs, ours = times[: len(rivals)] / (block * repeats), times[len(rivals) :].reshape(-1, runs).sum(axis=1)
     costs = [*zip(rivals, theirs, strict=True), *zip((case.label for case in cases), ours / particles, strict=True)]

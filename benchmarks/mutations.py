@@ -23,10 +23,10 @@ from _pytest.runner import runtestprotocol
 
 MODULES = (
     "inference.association", "inference.sensor_loop", "inference.births", "inference.wide_prior", "inference.mixture",
-    "inference.resampled", "inference.particles", "inference.prior_particles", "inference.systematic",
-    "inference.estimator", "flow.compiled.algebra", "flow.compiled.tdoa", "flow.compiled.uniforms",
+    "inference.resampled", "inference.particles", "inference.prior_particles", "inference.screening",
+    "inference.systematic", "inference.estimator", "flow.compiled.algebra", "flow.compiled.tdoa",
     "flow.compiled.migration", "flow.compiled.weighting", "flow.compiled.resampling", "flow.compiled.stiffness",
-    "flow.compiled.update",
+    "flow.compiled.uniforms", "flow.compiled.update",
 )  # fmt: skip
 _TESTS = ["tests/test_equations.py", "tests/test_association.py", "tests/test_compiled.py", "tests/test_particles.py"]
 # Too slow uncompiled.
@@ -118,5 +118,7 @@ if __name__ == "__main__":
     os.environ["NUMBA_DISABLE_JIT"] = "1"
     intrinsics: Any = importlib.import_module("pfl_sim.flow.compiled.intrinsics")
     intrinsics.exp2, intrinsics.larger = np.exp2, max
+    intrinsics.flags_as_bits = lambda flags, first: sum(int(flag) << i for i, flag in enumerate(flags[first:][:64]))
+    intrinsics.lowest_bit = lambda word: (word & -word).bit_length() - 1
     options = ["-qs", "--tb=no", "--assert=plain", "-W", "ignore", "-k", _LEFT_OUT]
     sys.exit(pytest.main([*options, *_TESTS], [Mutator(sys.argv[1:] or list(MODULES))]))

@@ -5,13 +5,14 @@ import pytest
 from scipy import stats
 
 from pfl_sim import InputError, limits
-from pfl_sim.flow.compiled.uniforms import LANES, seed_generators
+from pfl_sim.flow.compiled.uniforms import CELLS, LANES, seed_generators
 from pfl_sim.flow.compiled.update import unpack
-from pfl_sim.inference import prior_particles
+from pfl_sim.inference import prior_particles, wide_prior
 from pfl_sim.inference.births import wide_births
 from pfl_sim.inference.estimate import Diagnostics
 from pfl_sim.inference.particles import ParticleBeliefs
-from pfl_sim.inference.prior_particles import Part, Shells, UniformPrior, draw_within
+from pfl_sim.inference.prior_particles import Part, UniformPrior, draw_within
+from pfl_sim.inference.screening import Shells
 from pfl_sim.inference.wide_prior import WidePrior
 from pfl_sim.model.geometry import Region
 from pfl_sim.model.tdoa import range_differences
@@ -23,7 +24,18 @@ EVERYWHERE = Shells(SETUP.sensors[0], np.zeros(1), np.inf)
 
 
 def drawn(prior, count, rng, shells=EVERYWHERE):
-    return np.hstack([*draw_within(shells, prior.parts(count, rng), rng)]).T
+    return draw_within(shells, prior.parts(count, rng), rng).T
+
+
+def split_mix(state):
+    """The first three outputs of SplitMix64."""
+    outputs = []
+    for _ in range(3):
+        z = state = (state + 0x9E3779B97F4A7C15) % 2**64
+        z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9 % 2**64
+        z = (z ^ z >> 27) * 0x94D049BB133111EB % 2**64
+        outputs.append(z ^ z >> 31)
+    return outputs
 
 
 def numpys_points(rng, count):
@@ -31,13 +43,20 @@ def numpys_points(rng, count):
     seeded, lanes, bits = seed_generators(rng), [], np.random.SFC64()
     for words in zip(*(seeded[word] for word in ("a", "b", "c", "counter")), strict=True):
         bits.state = {**bits.state, "state": {"state": np.array(words)}}
-        lanes.append((bits.random_raw((count // LANES + 1, 3)) >> 12) / 2**52)
-    return np.stack(lanes, axis=1).reshape(-1, 3)[:count]
+        lanes.append(bits.random_raw(count // LANES + 1))
+    words = np.stack(lanes, axis=1).ravel()[:count].tolist()
+    whole = [[(word >> 21 * axis) % 2**21 << 32 | split_mix(word)[axis] >> 32 for axis in range(3)] for word in words]
+    return np.array(whole) / 2**53
+
+
+def test_split_mix_gives_its_published_outputs():
+    assert split_mix(1234567) == [6457827717110365317, 3203168211198807973, 9817491932198370423]
 
 
 @pytest.mark.parametrize("count", [1, LANES, 5 * LANES + 7])
 def test_every_lane_is_numpys_sfc64(count, monkeypatch):
-    monkeypatch.setattr(prior_particles, "_BLOCK", 2 * LANES)
+    monkeypatch.setattr(prior_particles, "BLOCK", 2 * LANES)
+    monkeypatch.setattr(prior_particles, "_SPARE_ROOM", 0.5)
     expected = numpys_points(np.random.default_rng(0), count)
     np.testing.assert_array_equal(drawn(UNIT_CUBE, count, np.random.default_rng(0)), expected)
 
@@ -53,7 +72,11 @@ def test_lanes_sensors_and_runs_are_uncorrelated():
     for z in (at_once / np.sqrt(steps), a_step_apart / np.sqrt(steps - 1)):
         assert np.abs(z).max() < stats.norm.isf(1e-3 / len(z))
         assert z.std() == pytest.approx(1, abs=4 / np.sqrt(len(z)))
-    assert stats.chisquare(np.histogramdd(np.vstack(points), 32, [(0, 1)] * 3)[0].ravel()).pvalue > 1e-3
+    # Points fill the cube evenly; so do their places within their cells, whatever the cell.
+    cube, within_cells = np.vstack(points), np.vstack(points) * CELLS % 1
+    bits_of_x = cube[:, :1] * [1, CELLS / 32, CELLS] % 1
+    for sample in (cube, within_cells, bits_of_x):
+        assert stats.chisquare(np.histogramdd(sample, 32, [(0, 1)] * 3)[0].ravel()).pvalue > 1e-3
 
 
 @pytest.mark.parametrize(
@@ -61,21 +84,23 @@ def test_lanes_sensors_and_runs_are_uncorrelated():
     [(1, 0, 3.0), (1e-9, 0, 3.0), (1e8, 0, 3.0), (1, 0, 1e-8), (1, 1e7, 0.5), (1, 1e7, 1e-5)],
     ids=["plain", "tiny", "huge", "fine noise", "far away", "far away with fine noise"],
 )
-def test_the_float32_screen_keeps_exactly_what_float64_would(scale, offset, reach):
-    count, prior, receivers = 1000, UniformPrior(Region(-scale * HALF, scale * HALF)), SETUP.sensors[0] + offset
+@pytest.mark.parametrize("wide", [False, True])
+def test_the_screen_keeps_exactly_what_float64_would(scale, offset, reach, wide):
+    prior = WidePrior(2 * scale * HALF, 4, 1) if wide else UniformPrior(Region(-scale * HALF, scale * HALF))
+    count, receivers = 1000, SETUP.sensors[0] + offset
     points = drawn(prior, count, np.random.default_rng(0))
     predicted = range_differences(points, scale * receivers[None]) / scale
     # Some particles lie just within a shell, and as many just beyond one.
-    ranges = np.sort(predicted[:40, 0] + reach * np.tile([0.99, -0.99, 1.01, -1.01], 10))
+    ranges = np.sort(predicted[::5, 0] + reach * np.tile([0.99, -0.99, 1.01, -1.01], 50))
     within = (np.abs(predicted - ranges) < reach).any(axis=1)
     kept = drawn(prior, count, np.random.default_rng(0), Shells(scale * receivers, scale * ranges, scale * reach))
-    assert within.sum() >= 20
+    assert within.sum() >= 100
     np.testing.assert_array_equal(kept, points[within])
 
 
 def test_slabs_have_equal_probability_and_are_uniform_within():
     edges = np.array([-7.0, 2]), np.array([-9.0, -1, 0, 4, 30]), np.array([3.0, 5, 6])
-    (points,) = draw_within(EVERYWHERE, [Part(300, edges)], np.random.default_rng(0))
+    points = draw_within(EVERYWHERE, [Part(300, edges)], np.random.default_rng(0))
     for axis, uniforms in enumerate(numpys_points(np.random.default_rng(0), 300).T):
         np.testing.assert_allclose(points[axis], np.interp(uniforms, np.linspace(0, 1, len(edges[axis])), edges[axis]))
 
@@ -84,14 +109,15 @@ def test_slabs_have_equal_probability_and_are_uniform_within():
 def test_the_wide_prior_of_particles_is_that_of_the_birth_kernels(width, spread):
     rng = np.random.default_rng(0)
     means, covariances = unpack(wide_births(SETUP.region, 4096, width, rng, spread).kernels)
-    parts = WidePrior(SETUP.region.sides, width, spread).parts(1, rng)
-    x = np.unique([part.edges[0] for part in parts])
-    for axis, edges in enumerate([x, *parts[0].edges[1:]]):
+    (part,) = WidePrior(SETUP.region.sides, width, spread).parts(1, rng)
+    for axis, edges in enumerate(part.edges):
         below = stats.norm(means[:, [axis]], np.sqrt(covariances[:, [axis], axis])).cdf(edges).mean(axis=0)
         np.testing.assert_allclose(below, np.linspace(0, 1, len(edges)).clip(1e-3, 1 - 1e-3), atol=1e-3)
 
 
-def test_every_particle_of_the_wide_prior_is_drawn_with_independent_coordinates():
+@pytest.mark.parametrize("many", [1, 10**9], ids=["by slabs of x", "at once"])
+def test_every_particle_of_the_wide_prior_is_drawn_with_independent_coordinates(many, monkeypatch):
+    monkeypatch.setattr(wide_prior, "_MANY", many)
     prior, count = WidePrior(SETUP.region.sides, 1.5, 0.5), 5000
     points = drawn(prior, count, np.random.default_rng(0))
     assert len(points) == count

@@ -16,13 +16,16 @@ from pfl_sim.flow.compiled.intrinsics import exp2, larger
 from pfl_sim.flow.compiled.jit import compiled, hot_loop
 from pfl_sim.flow.compiled.tdoa import range_difference
 from pfl_sim.inference.estimate import Diagnostics
-from pfl_sim.inference.prior_particles import Shells, UniformPrior, draw_within
+from pfl_sim.inference.prior_particles import UniformPrior, draw_within
+from pfl_sim.inference.screening import Shells
 from pfl_sim.inference.systematic import count_draws
 from pfl_sim.inference.wide_prior import WidePrior
 from pfl_sim.model.geometry import Floats, Indices, Setup
 
 _REACH = 8.0  # noise deviations; beyond it the likelihood is 1e-14 of its peak, and is taken as zero
 _HALF_LOG2E = 0.5 / math.log(2)  # exp(-t²/2) = 2^-(this · t²)
+
+Rows = tuple[Floats, Floats, Floats]  # the particles' x, y and z
 
 
 class ParticleBeliefs:
@@ -46,7 +49,7 @@ class ParticleBeliefs:
         self._points[0] = self._draw_births(receivers, ranges) if births and len(ranges) else np.empty((3, 0))
         self._shares[0] = np.full(self._points[0].shape[1], 1 / self._samples)
         self._ranges = ranges
-        self._predicted = [_range_differences(points, receivers) for points in self._points]
+        self._predicted = [_range_differences(_rows(points), receivers) for points in self._points]
         sigma = self._setup.range_std
         beliefs = zip(self._predicted, self._shares, strict=True)
         return np.array([_evidence(predicted, shares, ranges, sigma) for predicted, shares in beliefs])
@@ -55,7 +58,9 @@ class ParticleBeliefs:
         points, shares, sigma = [np.empty((3, 0))], [np.empty(0)], self._setup.range_std
         for parent, miss, gain in zip(parents, missed, gains, strict=True):
             weights = _weights(self._predicted[parent], self._shares[parent], self._ranges, sigma, miss, gain)
-            survivors, new_shares, ess = _resample(self._points[parent], weights, self._samples, self._rng.random())
+            survivors, new_shares, ess = _resample(
+                _rows(self._points[parent]), weights, self._samples, self._rng.random()
+            )
             points.append(survivors)
             shares.append(new_shares)
             self._diagnostics.updates += 1
@@ -69,25 +74,29 @@ class ParticleBeliefs:
     def _draw_births(self, receivers: Floats, ranges: Floats) -> Floats:
         """Those of N_p particles from the prior that are within reach of a measurement."""
         shells = Shells(receivers, ranges, _REACH * self._setup.range_std)
-        kept, stored = [], sum(len(shares) for shares in self._shares)
+        room = limits.STORED_PARTICLES - sum(len(shares) for shares in self._shares)
+        points = draw_within(shells, self._prior.parts(self._samples, self._rng), self._rng, room)
+        if points.shape[1] > room:
+            raise InputError(
+                f"method.samples: with this noise, BS at {self._samples:g} would hold more than the "
+                f"limit of {limits.STORED_PARTICLES:g} distinct particles"
+            )
         self._diagnostics.samples += self._samples
-        for points in draw_within(shells, self._prior.parts(self._samples, self._rng), self._rng):
-            kept.append(points)
-            stored += points.shape[1]
-            if stored > limits.STORED_PARTICLES:
-                raise InputError(
-                    f"method.samples: with this noise, BS at {self._samples:g} would hold more than the "
-                    f"limit of {limits.STORED_PARTICLES:g} distinct particles"
-                )
-        return np.concatenate(kept, axis=1)
+        return points
+
+
+def _rows(points: Floats) -> Rows:
+    """Each row is contiguous even where the whole is not, so one compilation serves all beliefs."""
+    return points[0], points[1], points[2]
 
 
 @compiled
-def _range_differences(points: Floats, receivers: Floats) -> Floats:
+def _range_differences(points: Rows, receivers: Floats) -> Floats:
     a, b = vector_at(receivers, 0), vector_at(receivers, 1)
-    predicted = np.empty(points.shape[1])
+    x, y, z = points
+    predicted = np.empty(len(x))
     for i in range(len(predicted)):
-        predicted[i] = range_difference((points[0, i], points[1, i], points[2, i]), a, b)
+        predicted[i] = range_difference((x[i], y[i], z[i]), a, b)
     return predicted
 
 
@@ -141,7 +150,7 @@ def _effective_size(weights: Floats) -> float:
 
 
 @compiled
-def _resample(points: Floats, weights: Floats, draws: int, offset: float) -> tuple[Floats, Floats, float]:
+def _resample(points: Rows, weights: Floats, draws: int, offset: float) -> tuple[Floats, Floats, float]:
     """The points that are drawn, their shares of the draws, and the ESS of the weights, which are overwritten."""
     ess, counts = _effective_size(weights), weights
     count_draws(counts, draws, offset)
@@ -149,9 +158,8 @@ def _resample(points: Floats, weights: Floats, draws: int, offset: float) -> tup
     for i in range(len(counts)):
         rows[kept] = i
         kept += counts[i] > 0.0
-    survivors, shares = np.empty((3, kept)), np.empty(kept)
+    survivors, shares, (x, y, z) = np.empty((3, kept)), np.empty(kept), points
     for k in range(kept):
         shares[k] = counts[rows[k]] / draws
-        for axis in range(3):
-            survivors[axis, k] = points[axis, rows[k]]
+        survivors[0, k], survivors[1, k], survivors[2, k] = x[rows[k]], y[rows[k]], z[rows[k]]
     return survivors, shares, ess

@@ -11,6 +11,7 @@ from pfl_sim.model.geometry import Floats
 
 _SLABS = 128  # on each axis; a power of two, so that picking one rounds nothing
 _TAIL = 1e-3  # the probability beyond the outermost edges, which is moved within them
+_MANY = 50_000 * _SLABS  # particles; with fewer, the calls for so many parts cost more than they save
 
 
 def _integral_of_ndtr(t: Floats) -> Floats:
@@ -32,6 +33,9 @@ class WidePrior:
         self._edges = np.outer(sides, np.interp(levels, _probability_below(x, spread, std), x))
 
     def parts(self, samples: int, rng: np.random.Generator) -> list[Part]:
-        """One for each slab of x, with as many particles as fall in it. That spares each particle one look-up."""
-        (x, y, z), counts = self._edges, rng.multinomial(samples, np.full(_SLABS, 1 / _SLABS))
+        """For many particles, a part for each slab of x with as many as fall in it, which spares each a look-up."""
+        x, y, z = self._edges
+        if samples < _MANY:
+            return [Part(samples, (x, y, z))]
+        counts = rng.multinomial(samples, np.full(_SLABS, 1 / _SLABS))
         return [Part(count, (x[slab : slab + 2], y, z)) for slab, count in enumerate(counts.tolist())]

@@ -1,13 +1,15 @@
-"""Stand-ins for `math.exp` and `max`, either of which keeps Numba from vectorising a loop."""
+"""Stand-ins for what Numba does not vectorise: `math.exp`, `max`, and the search for a few set flags among many."""
 
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
+from numba import types
 from numba.extending import intrinsic
 
 # For each width in bits: the polynomial's degree, and the format's mantissa bits and exponent bias.
 _FORMATS = {32: (4, 23, 127), 64: (10, 52, 1023)}
+FLAGS_IN_A_WORD = 64
 
 
 @intrinsic
@@ -44,3 +46,26 @@ def larger(typing_context: Any, x: Any, y: Any) -> Any:
         return builder.call(maximum, arguments, fastmath=("fast",))
 
     return x(x, x), generate
+
+
+@intrinsic
+def flags_as_bits(typing_context: Any, flags: Any, first: Any) -> Any:
+    """A word whose bit i is flags[first + i]. `flags` is a contiguous array of bytes."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = ir.VectorType(ir.IntType(8), FLAGS_IN_A_WORD)
+        start = builder.gep(context.make_array(flags)(context, builder, arguments[0]).data, arguments[1:])
+        loaded = builder.load(builder.bitcast(start, vector.as_pointer()), align=1)
+        return builder.bitcast(builder.icmp_unsigned("!=", loaded, vector(None)), ir.IntType(FLAGS_IN_A_WORD))
+
+    return types.int64(flags, types.intp), generate
+
+
+@intrinsic
+def lowest_bit(typing_context: Any, word: Any) -> Any:
+    """The place of the lowest bit that is set."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], ir.IntType(1)(0))
+
+    return word(word), generate
