@@ -2,8 +2,9 @@
 
 import shlex
 from collections.abc import Callable, Sequence
+from functools import wraps
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 
@@ -49,15 +50,32 @@ def config_options(command: Command) -> Command:
     return command
 
 
+class RunOptions(NamedTuple):
+    runs: str | None
+    seed: str | None
+    settings: tuple[str, ...]
+    jobs: int | None
+    out: Path | None
+    scheduler: str | None
+
+
 def run_options(command: Command) -> Command:
+    """The options of `run` and `sweep`, which the command is given together, as `options`."""
+
+    @wraps(command)
+    def gathered(**given: Any) -> Any:
+        options = RunOptions(**{name: given.pop(name) for name in RunOptions._fields})
+        return command(options=options, **given)
+
+    decorated: Command = gathered
     for option in (
         click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler, not on this machine."),
         click.option("--out", type=PATH, metavar="DIR", help="The results folder.  [default: results/<config name>]"),
         jobs_option,
         config_options,
     ):
-        command = option(command)
-    return command
+        decorated = option(decorated)
+    return decorated
 
 
 def read(name: str, runs: str | None, seed: str | None, settings: Sequence[str]) -> tuple[str, "Draft"]:
@@ -81,14 +99,15 @@ def announce_compilation() -> None:
     tell("Compiling the numerical kernels, which takes up to 30 s.")
 
 
-def run_and_print(config: "Config", folder: Path, jobs: int | None, scheduler: str | None) -> None:
+def run_and_print(config: "Config", name: str, options: RunOptions) -> None:
+    """Each import waits for the step before it, so that a fault in the config is reported at once."""
     from pfl_sim.experiment.cases import expand
 
-    cases = expand(config)
+    cases, folder = expand(config), options.out or RESULTS / name
     from pfl_sim.experiment.runner import run_experiment
     from pfl_sim.parallel.cores import usable_cores
 
-    run_experiment(config, cases, folder, jobs or usable_cores(), scheduler, announce_compilation)
+    run_experiment(config, cases, folder, options.jobs or usable_cores(), options.scheduler, announce_compilation)
     from pfl_sim.experiment.results import load_results
     from pfl_sim.report.markup import to_text
 

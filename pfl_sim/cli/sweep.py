@@ -1,9 +1,7 @@
-from pathlib import Path
-
 import click
 
 from pfl_sim import paper
-from pfl_sim.cli.common import RESULTS, read, run_and_print, run_options
+from pfl_sim.cli.common import RunOptions, read, run_and_print, run_options
 from pfl_sim.errors import InputError
 
 _ALPHA, _PAPER_ALPHAS = "method.alpha", ",".join(map(str, paper.ALPHAS))
@@ -14,17 +12,7 @@ _ALPHA, _PAPER_ALPHAS = "method.alpha", ",".join(map(str, paper.ALPHAS))
 @click.argument("config", required=False)
 @click.option("--values", metavar="A,B,...", help=f"The values of KEY.  [default for alpha: {_PAPER_ALPHAS}]")
 @run_options
-def sweep(
-    key: str,
-    config: str | None,
-    values: str | None,
-    runs: str | None,
-    seed: str | None,
-    settings: tuple[str, ...],
-    jobs: int | None,
-    out: Path | None,
-    scheduler: str | None,
-) -> None:
+def sweep(key: str, config: str | None, values: str | None, options: RunOptions) -> None:
     """Run an experiment at several values of one config key.
 
     `pflsim sweep alpha` is the paper's Table II. KEY may be any dotted key, such as scenario.p_d.
@@ -35,7 +23,7 @@ def sweep(
     from pfl_sim.files.yaml_reader import dotted, parse_yaml
 
     is_alpha = key.strip().rpartition(".")[2] == "alpha"
-    name, draft = read(config or ("table2" if is_alpha else "pfl-os"), runs, seed, settings)
+    name, draft = read(config or ("table2" if is_alpha else "pfl-os"), options.runs, options.seed, options.settings)
     key = dotted(full_key(key, draft.problem, draft.data))
     if values is None and key != _ALPHA:
         raise InputError(f"--values: give the values of {key}, as in --values A,B,C")
@@ -43,4 +31,4 @@ def sweep(
     loaded = draft.override(Override("sweep", {"key": key, "values": listed}, "--values")).validated()
     if config is None and values is not None:
         name = "sweep-" + "".join(letter if letter.isalnum() else "_" for letter in key.rpartition(".")[2])
-    run_and_print(loaded, out or RESULTS / name, jobs, scheduler)
+    run_and_print(loaded, name, options)

@@ -32,20 +32,20 @@ def write_points(path: Path, table: "pd.DataFrame") -> None:
     _write(path, features)
 
 
-def write_lines(path: Path, table: "pd.DataFrame", by: str = "track") -> None:
-    """A line through the rows of each value of `by`, in the table's order; a Point if there is only one row.
+def write_lines(path: Path, table: "pd.DataFrame") -> None:
+    """A line through the rows of each `track`, in the table's order; a Point if there is only one row.
 
-    Its properties are `by`, the number of `points`, and the `start` and `end` of a column `time`.
+    Its properties are `track`, the number of `points`, and the `start` and `end` of a column `time`.
     """
     positions, rows_of = _positions(table), dict[Any, list[int]]()
     times = table["time"].tolist() if "time" in table.columns else None
-    for row, key in enumerate(table[by].tolist()):
+    for row, key in enumerate(table["track"].tolist()):
         if positions[row]:
             rows_of.setdefault(_value(key), []).append(row)
 
     def line(key: Any, rows: list[int]) -> dict[str, Any]:
         span = {"start": times[rows[0]], "end": times[rows[-1]]} if times else {}
-        return _feature(_geometry([positions[row] for row in rows]), {by: key, "points": len(rows), **span})
+        return _feature(_geometry([positions[row] for row in rows]), {"track": key, "points": len(rows), **span})
 
     _write(path, (line(key, rows) for key, rows in rows_of.items()))
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import expit
 
-from pfl_sim.model.geometry import Floats, Indices, Plane, best_plane
+from pfl_sim.model.geometry import NEVER, Floats, Indices, Plane, best_plane
 from pfl_sim.model.space import Space
 
 ROUGH = 3.0  # how many times the noise a rough arrival has
@@ -18,7 +18,6 @@ FAINTER = (0.0, 2.5, 5.0)  # what each class of loudness takes off the log odds 
 ECHO_SCALES = (1 / 256, 1 / 32, 1 / 8, 1 / 2, 2.0, 16.0)  # mean lags of an echo, in crossings of the array
 _ALWAYS = 40.0  # log odds whose probability rounds to 1
 _NEAREST = 0.1  # of the receivers' spacing; nearer than that, a source is hardly heard better
-_NEVER = 1e-6  # stands in for no misses, where the odds would be infinite
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +59,7 @@ class Hearing:
 
     @staticmethod
     def everywhere(p_d: float) -> "Hearing":
-        return Hearing(min(p_d, 1 - _NEVER))
+        return Hearing(min(p_d, 1 - NEVER))
 
     def chances(self, log_ranges: Floats) -> Floats:
         """(..., receivers, classes) from `Array.log_ranges`."""

@@ -14,6 +14,8 @@ Mask = NDArray[np.bool_]
 Delays = list[Floats]
 """One frame of measurements: for each sensor, any number of TDOAs in seconds."""
 
+NEVER = 1e-6  # stands in for no clutter and for no misses, where odds would be infinite or 0/0
+
 
 @dataclass(frozen=True, eq=False)
 class Region:
