@@ -42,7 +42,7 @@ def draw_backdrop(axes: Any, backdrop: Backdrop, view: View) -> None:
 
 def draw_truth(axes: Any, truth: Floats, view: View, size: float = 10) -> None:
     """In black, since every colour is some method's."""
-    ring = {"color": "black", "fillstyle": "none", "markersize": size, "markeredgewidth": 0.7}
+    ring = {"color": "black", "fillstyle": "none", "markersize": size, "markeredgewidth": 0.7, "alpha": 0.6}
     axes.plot(*truth[:, view].T, "o", label="truth", **ring)
 
 
