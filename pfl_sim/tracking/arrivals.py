@@ -3,18 +3,51 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from pfl_sim.inference.arrivals.packed import pack_model, pack_pulses
-from pfl_sim.model.arrivals import ArrivalSetup, Pulses
-from pfl_sim.model.geometry import Floats, Indices, Mask
+from pfl_sim.flow.compiled.algebra import vector_at
+from pfl_sim.flow.compiled.by_reference import by_reference
+from pfl_sim.flow.compiled.jit import compiled
+from pfl_sim.inference.arrivals.chart import place, range_from
+from pfl_sim.inference.arrivals.likelihood import chances_to_hear
+from pfl_sim.inference.arrivals.packed import Model, pack_model, pack_pulses
+from pfl_sim.model.arrivals import FAINTER, ArrivalSetup, Pulses
+from pfl_sim.model.geometry import Floats, Mask
 from pfl_sim.tracking.frames import Heard, Predicted
-from pfl_sim.tracking.gaussian_sum import Measurements, update_sources
-from pfl_sim.tracking.kernel import Sensors
+from pfl_sim.tracking.gaussian_sum import Measurements, Posteriors, update_sources
+from pfl_sim.tracking.gaussians import POSITION, log_sum
+from pfl_sim.tracking.kernel import EMISSION, SIZE, Sensors
 
 _WIDER = 2.0  # times a frame's span and the array's crossing time: the window in which its sources may have sounded
+_LEAST_CHANCE = 1e-9  # of being heard
+
+
+class _Window(NamedTuple):
+    """When a frame's sources may be heard, as a Gaussian in metres."""
+
+    middle: float
+    variance: float
+    speed: float
+    timed: bool  # as in `ArrivalFrame`
+
+
+@by_reference
+class _Priors(NamedTuple):
+    """Of each source's position and emission time, and of its being heard."""
+
+    means: Floats
+    covariances: Floats
+    drifts: Floats  # (sources, SIZE): how the state moves with the emission time
+    chances: Floats  # (sources, receivers, classes of loudness)
+    p_d: Floats  # (sources, receivers): their mean over the classes
+
+    @classmethod
+    def empty(cls, sources: int, receivers: int) -> "_Priors":
+        shapes = (SIZE,), (SIZE, SIZE), (SIZE,), (receivers, len(FAINTER)), (receivers,)
+        return cls._make(np.empty((sources, *shape)) for shape in shapes)
 
 
 @lru_cache(maxsize=2)
@@ -40,31 +73,30 @@ class ArrivalFrame:
         first, last = (pulses.times.min(), pulses.times.max()) if self.size else (0.0, 0.0)
         self._middle, self._window = (first + last) / 2, _WIDER * (last - first + self._array.crossing)
 
-    def update(self, predicted: Predicted, taken: Mask) -> Heard:
-        speed, timed, count = self._array.speed, self._timed, len(predicted.sounding)
-        points = predicted.positions + self._array.space.region.centre
-        ranges = self._array.ranges(points)
-        chances = np.maximum(self._setup.hearing.chances(self._array.log_ranges(points)), 1e-9)
-        p_d = chances @ np.array(self._setup.hearing.loudness)
-
-        # The emission time is a Gaussian with the window's density at its peak, and the source moves meanwhile.
-        drift = np.column_stack([predicted.velocities * timed / speed, np.ones(count)])
-        means = np.column_stack([predicted.positions, predicted.lags * speed])
-        means += drift * (self._middle * speed - (ranges * p_d).sum(axis=1) / p_d.sum(axis=1) - means[:, 3])[:, None]
-        covariances = (self._window * speed) ** 2 / (2 * math.pi) * drift[:, :, None] * drift[:, None]
-        covariances[:, :3, :3] += predicted.covariances
-
+    @cached_property
+    def _measured(self) -> Measurements:
         packed = pack_pulses(self._setup, self._pulses)
-        frame = Measurements(packed.times, packed.starts, packed.rarity)
-        after = update_sources(means, covariances, predicted.sounding, p_d, _receivers(self._setup), frame, taken)
+        return Measurements(packed.times, packed.starts, packed.rarity)
 
-        # The position at the mean emission time, and not at the uncertain one.
-        back = np.concatenate([np.broadcast_to(np.eye(3), (count, 3, 3)), -drift[:, :3, None]], axis=2)
-        log_ratios = after.log_ratios + self._for_one_loudness(after.picks, chances, p_d)
-        lags = after.means[:, 3] / speed * timed
-        return Heard(
-            after.means[:, :3], back @ after.covariances @ back.mT, log_ratios, after.picks, lags, p_d.sum(axis=1)
+    def update(self, predicted: Predicted, taken: Mask) -> Heard:
+        model, speed = pack_model(self._setup), float(self._array.speed)
+        # The emission time is a Gaussian with the window's density at its peak.
+        window = _Window(self._middle * speed, (self._window * speed) ** 2 / (2 * math.pi), speed, self._timed)
+        priors = _Priors.empty(len(predicted.sounding), len(model.receivers))
+        _set_priors(priors, Predicted._make(map(np.ascontiguousarray, predicted)), window, model)
+        after = update_sources(
+            priors.means,
+            priors.covariances,
+            predicted.sounding,
+            priors.p_d,
+            _receivers(self._setup),
+            self._measured,
+            taken,
         )
+        _conclude(after, priors, model)
+        positions, spreads = after.means[:, POSITION], after.covariances[:, POSITION, POSITION]
+        lags = after.means[:, EMISSION] * (self._timed / speed)
+        return Heard(positions, spreads, after.log_ratios, after.picks, lags, priors.p_d.sum(axis=1))
 
     def find(self, taken: Mask) -> Heard:
         left, pulses = np.flatnonzero(~taken[:-1]), self._pulses
@@ -76,8 +108,47 @@ class ArrivalFrame:
             log_ratios=log_ratios, picks=np.append(left, -1)[found.picks], lags=found.lags * self._timed
         )
 
-    def _for_one_loudness(self, picks: Indices, chances: Floats, p_d: Floats) -> Floats:
-        """The sensor loop gives each receiver its mean chance, but a source is equally loud to them all."""
-        picked, shares = picks[..., None] >= 0, np.array(self._setup.hearing.loudness)
-        logs = np.log(np.where(picked, chances / p_d[..., None], (1 - chances) / (1 - p_d[..., None]))).sum(axis=1)
-        return np.logaddexp.reduce(logs[:, shares > 0] + np.log(shares[shares > 0]), axis=1)
+
+@compiled
+def _set_priors(priors: _Priors, predicted: Predicted, window: _Window, model: Model) -> None:
+    """A source sounded so that it is heard in the window, and it moves while that time is uncertain."""
+    for j in range(len(priors.means)):
+        there, due, ranges = place(model.chart, vector_at(predicted.positions, j)), 0.0, 0.0
+        for r in range(len(model.receivers)):
+            distance, _ = range_from(there, vector_at(model.receivers, r))
+            chances, priors.p_d[j, r] = chances_to_hear(model, r, distance), 0.0
+            for c in range(len(chances)):
+                priors.chances[j, r, c] = max(chances[c], _LEAST_CHANCE)
+                priors.p_d[j, r] += model.loudness[c] * priors.chances[j, r, c]
+            due, ranges = due + priors.p_d[j, r], ranges + priors.p_d[j, r] * distance
+
+        emission, drift = window.middle - ranges / due, priors.drifts[j]
+        priors.means[j, EMISSION], drift[EMISSION] = emission, 1.0
+        for a in range(EMISSION):
+            drift[a] = predicted.velocities[j, a] * window.timed / window.speed
+            priors.means[j, a] = predicted.positions[j, a] + drift[a] * (emission - predicted.lags[j] * window.speed)
+        for a in range(SIZE):
+            for b in range(SIZE):
+                spread = predicted.covariances[j, a, b] if a != EMISSION and b != EMISSION else 0.0
+                priors.covariances[j, a, b] = spread + window.variance * drift[a] * drift[b]
+
+
+@compiled
+def _conclude(after: Posteriors, priors: _Priors, model: Model) -> None:
+    """Correct the sensor loop's answer in place, in two ways."""
+    for j in range(len(after.means)):
+        # The covariance is that of the position at the mean emission time, and not at the uncertain one.
+        C, drift, t = after.covariances[j], priors.drifts[j], EMISSION
+        for a in range(EMISSION):
+            for b in range(EMISSION):
+                C[a, b] += drift[a] * drift[b] * C[t, t] - (drift[a] * C[t, b] + drift[b] * C[t, a])
+
+        # The loop gives each receiver its mean chance, but a source is equally loud to them all.
+        total = -math.inf
+        for c in range(len(model.loudness)):
+            log_ratio = math.log(model.loudness[c]) if model.loudness[c] > 0.0 else -math.inf
+            for r in range(len(model.receivers)):
+                own, mean = priors.chances[j, r, c], priors.p_d[j, r]
+                log_ratio += math.log(own / mean if after.picks[j, r] >= 0 else (1.0 - own) / (1.0 - mean))
+            total = log_sum(total, log_ratio)
+        after.log_ratios[j] += total

@@ -10,12 +10,11 @@ from pfl_sim.inference.mixture import MixtureBeliefs
 from pfl_sim.inference.particles import ParticleBeliefs
 from pfl_sim.inference.sensor_loop import Beliefs, clutter_intensities, detection_probability, update_existence
 from pfl_sim.model.geometry import Floats, Setup
-from pfl_sim.tracking.frames import Predicted
+from pfl_sim.tracking.frames import UNHEARD, Predicted
 
 _MOST_PARTICLES = 20_000  # for a known source; N_p is sized for a whole region, a hundred million times as large
 _NEGLIGIBLE = 1e-5  # of a belief's mass
 _LEAST_SOUNDING = 0.01  # the sensor loop would prune a dormant track before its first measurement
-_UNHEARD = -1e3  # the log ratio of a source that it pruned
 
 
 class _CarriedMixtures(MixtureBeliefs):
@@ -53,7 +52,7 @@ def update_by_sampling(
         log_masses = log_masses[parents - 1] + np.log(missed + (gains * evidence[parents]).sum(axis=1))
 
     positions, covariances = predicted.positions.copy(), predicted.covariances.copy()
-    log_ratios = np.full(len(positions), _UNHEARD)
+    log_ratios = np.full(len(positions), UNHEARD)  # for those that the loop pruned
     log_ratios[rows] = log_masses
     for belief, row in enumerate(rows.tolist(), 1):
         weights, means, spreads = beliefs.support(belief)

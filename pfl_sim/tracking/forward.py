@@ -6,8 +6,8 @@ from collections import deque
 import numpy as np
 
 from pfl_sim.model.geometry import Floats
-from pfl_sim.tracking.frames import Frame, Heard, taken_by
-from pfl_sim.tracking.linking import in_doubt, link, silence_followers
+from pfl_sim.tracking.frames import Frame, Heard, nothing_taken, taken_by
+from pfl_sim.tracking.linking import Doubted, in_doubt, link, silence_followers
 from pfl_sim.tracking.motion import Motion
 from pfl_sim.tracking.points import (
     CONFIRM_ABOVE,
@@ -15,19 +15,20 @@ from pfl_sim.tracking.points import (
     expectation,
     is_heard,
     join,
-    log_gains,
     newborn,
+    only,
     point_type,
-    predicted_to,
+    positions_of,
     set_first_velocity,
     still_followed,
-    update,
 )
+from pfl_sim.tracking.stepping import predicted_to, update
 
 _FORGET_BELOW = -10.0  # the log odds at which a track that was never confirmed is dropped
 _FEWEST_BIRTHS = 0.01  # in a frame, however long it has been quiet
 _WARINESS = 3.0  # how much more a track must score for each unit of log odds that it is a ghost
-_FEW_BIRTHS, _MOST_CROWDING = 8, 5.0
+_FEW_BIRTHS, _MOST_CROWDING = 8, 5.0  # from which crowding is measured, and its highest log
+_WHOLE_RANGE = 3.0  # times the range between the quartiles, for the width over which sources appear
 _FIRST_HABIT = 0.9
 _SWEEP_EVERY = 256  # frames
 
@@ -37,7 +38,7 @@ def _crowding(births: Floats, motion: Motion) -> float:
     if len(births) < _FEW_BIRTHS:
         return 0.0
     low, high = np.quantile(births[:, motion.region.free], (0.25, 0.75), axis=0)
-    shares = np.clip(3 * (high - low) / motion.region.sides[motion.region.free], 1e-9, 1)
+    shares = np.clip(_WHOLE_RANGE * (high - low) / motion.region.sides[motion.region.free], 1e-9, 1)
     return min(-float(np.log(shares).sum()), _MOST_CROWDING)
 
 
@@ -64,40 +65,47 @@ class Filter:
     def step(self, index: int, time: float, frame: Frame, motion: Motion) -> None:
         log_rate = math.log(max((self._confirmed + 1) / (index + 1), _FEWEST_BIRTHS))
         self.sizes.append(frame.size)
-        before = self.live[still_followed(self.live, time, motion)]
+        before = only(self.live, still_followed(self.live, time, motion))
         if len(before):
             live, new = self._carry(before, index, time, frame, log_rate + self._crowding, motion)
         else:
-            live, new = before, frame.find(taken_by(frame, before["picks"]))
+            live, new = before, frame.find(nothing_taken(frame))
         if len(new.log_ratios):
             habit = (self._hearings + _FIRST_HABIT) / (self._frames_between + 1)
             born = newborn(new, index, time, log_rate, min(habit, _FIRST_HABIT), motion)
             born["track"] = self._started + np.arange(len(born))
             live, self._started = join([live, born]), self._started + len(born)
 
-        proven = ~live["confirmed"] & (live["score"] > CONFIRM_ABOVE + _WARINESS * live["ghostly"]) & is_heard(live)
-        self._confirmed += int(proven.sum())
-        live["confirmed"] |= proven
-        if proven.any():
-            self._births.extend(live["mean"][proven, :3])
-            self._crowding = _crowding(np.array(self._births), motion)
-        self.live = live[live["confirmed"] | (live["log_odds"] > _FORGET_BELOW)]
+        if not live["confirmed"].all():
+            self._confirm(live, motion)
+        self.live = only(live, live["confirmed"] | (live["log_odds"] > _FORGET_BELOW))
         self._recent.append(self.live)
         if index % _SWEEP_EVERY == 0:
             self._sweep()
+
+    def _confirm(self, live: Points, motion: Motion) -> None:
+        proven = ~live["confirmed"] & (live["score"] > CONFIRM_ABOVE + _WARINESS * live["ghostly"]) & is_heard(live)
+        if proven.any():
+            live["confirmed"] |= proven
+            self._confirmed += int(proven.sum())
+            self._births.extend(positions_of(live)[proven])
+            self._crowding = _crowding(np.array(self._births), motion)
 
     def _carry(
         self, before: Points, index: int, time: float, frame: Frame, log_rate: float, motion: Motion
     ) -> tuple[Points, Heard]:
         """The known tracks at this frame, and the new sources in it."""
         live = predicted_to(before, index, time, motion)
-        heard = frame.update(expectation(live), taken_by(frame, live["picks"][:0]))
-        doubted = in_doubt(live, heard, frame.slack, log_rate, motion) | (
-            live["log_odds"] + log_gains(live, heard.log_ratios) < 0
-        )
-        silence_followers(heard, doubted, frame)
-        found = frame.find(taken_by(frame, heard.picks[~doubted]))
-        new = link(live, live["time"] - before["time"], heard, np.flatnonzero(doubted), found, log_rate, motion)
+        heard = frame.update(expectation(live), nothing_taken(frame))
+        doubted = in_doubt(live, heard, frame.slack, log_rate, motion)
+        if doubted.any():
+            silence_followers(heard, doubted, frame)
+            found = frame.find(taken_by(frame, heard.picks[~doubted]))
+            new = link(
+                Doubted(live, heard, np.flatnonzero(doubted), live["time"] - before["time"]), found, log_rate, motion
+            )
+        else:
+            new = frame.find(taken_by(frame, heard.picks))
         update(live, heard, motion)
 
         again = live["confirmed"] & (live["heard_in"] == index)
@@ -120,11 +128,11 @@ class Filter:
             if most is not None and count >= most:
                 break
         points = join(parts[::-1])[-most if most else 0 :]
-        return points[np.lexsort((points["frame"], points["track"]))]
+        return only(points, np.lexsort((points["frame"], points["track"])))
 
     def _sweep(self) -> None:
         """Forget the tracks that died unconfirmed, so that clutter costs no memory."""
         points = join(self._recent)
         settled = np.isin(points["track"], points["track"][points["confirmed"]])
-        self._settled.append(points[settled])
-        self._recent = [points[~settled & np.isin(points["track"], self.live["track"])]]
+        self._settled.append(only(points, settled))
+        self._recent = [only(points, ~settled & np.isin(points["track"], self.live["track"]))]

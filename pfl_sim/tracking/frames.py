@@ -6,6 +6,8 @@ import numpy as np
 
 from pfl_sim.model.geometry import Floats, Indices, Mask
 
+UNHEARD = -1e3  # the log ratio of a source that has no measurement at all, which is as good as -inf
+
 
 class Predicted(NamedTuple):
     """Where the known sources are expected, one a row."""
@@ -56,7 +58,7 @@ class Frame(Protocol):
 
 
 class Frames(Protocol):
-    """A recording. The tracker asks for a frame several times, and keeps none."""
+    """A recording. The tracker asks for a frame several times, and keeps only the first few."""
 
     @property
     def sensors(self) -> int:
@@ -65,9 +67,30 @@ class Frames(Protocol):
     def __getitem__(self, index: int) -> Frame: ...
 
 
+class Remembered:
+    """A frame that answers a search that it has made before from memory."""
+
+    def __init__(self, frame: Frame) -> None:
+        self._frame, self.size, self.slack = frame, frame.size, frame.slack
+        self._found: dict[bytes, Heard] = {}
+
+    def update(self, predicted: Predicted, taken: Mask) -> Heard:
+        return self._frame.update(predicted, taken)
+
+    def find(self, taken: Mask) -> Heard:
+        if (key := taken.tobytes()) not in self._found:
+            self._found[key] = self._frame.find(taken)
+        return self._found[key]
+
+
+def nothing_taken(frame: Frame) -> Mask:
+    """An entry for each measurement. One more, always False, answers for a miss."""
+    return np.zeros(frame.size + 1, np.bool_)
+
+
 def taken_by(frame: Frame, picks: Indices) -> Mask:
-    """Which measurements these picks use. One more entry, always False, answers for a miss."""
-    taken = np.zeros(frame.size + 1, np.bool_)
+    """Which measurements these picks use."""
+    taken = nothing_taken(frame)
     taken[picks] = True
     taken[-1] = False
     return taken

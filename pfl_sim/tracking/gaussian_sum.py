@@ -9,23 +9,29 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import logit
 
+from pfl_sim.flow.compiled.by_reference import by_reference
 from pfl_sim.flow.compiled.jit import compiled, inlined, subroutine
 from pfl_sim.inference.arrivals.packed import constant
 from pfl_sim.inference.association import associate
 from pfl_sim.model.arrivals import ROUGH
 from pfl_sim.model.geometry import Floats, Indices, Mask
-from pfl_sim.tracking.kernel import MEAN, Sensors, as_firm, as_wrong, correct, expect, fit
+from pfl_sim.tracking.kernel import KERNEL_SHAPE, MEAN, SIZE, Sensors, as_firm, as_wrong, correct, expect, fit
 
 _KERNELS = 16  # for each source
 _NEGLIGIBLE = 1e-5  # of the heaviest kernel
 _GATE = 6.0  # standard deviations
 _CURVED = 0.01  # of the noise's variance: what linearizing may leave out before a kernel is fitted
 _FAILED = -1e3  # the log weight of a kernel whose fit did not settle
+_SURELY_FIRM = 10.0  # the odds from which a pick is not also kept as a wrong peak
 # A pick is a measurement's place m, a miss, or _WRONG - m for a wrong peak.
 _MISS, _WRONG = constant(-1), constant(-2)
+_FIRST = constant(0)
+_PARENT, _PICK = 0, 1  # of a kernel's origin
 
 
+@by_reference
 class Measurements(NamedTuple):
     """One frame, in metres."""
 
@@ -34,6 +40,7 @@ class Measurements(NamedTuple):
     rarity: Floats  # 1 / the intensity of clutter at each value
 
 
+@by_reference
 class Posteriors(NamedTuple):
     means: Floats  # (sources, 4)
     covariances: Floats  # (sources, 4, 4)
@@ -41,6 +48,7 @@ class Posteriors(NamedTuple):
     picks: Indices  # (sources, sensors), of the heaviest kernel, wrong peaks included
 
 
+@by_reference
 class _Mixtures(NamedTuple):
     """(sources, kernels) of each; a kernel with no weight is not in use."""
 
@@ -49,6 +57,22 @@ class _Mixtures(NamedTuple):
     likelihoods: Floats  # the log likelihood of the kernel's firm picks
     expected: Floats  # at the sensor at hand
     spreads: Floats
+
+    @classmethod
+    def empty(cls, sources: int) -> "_Mixtures":
+        return cls(np.zeros((sources, _KERNELS, *KERNEL_SHAPE)), *np.zeros((len(cls._fields) - 1, sources, _KERNELS)))
+
+
+@by_reference
+class _Sources(NamedTuple):
+    """What is given of each source, and what the sensor loop keeps of it."""
+
+    priors: Floats  # a kernel each
+    log_odds: Floats  # that it sounds
+    p_d: Floats  # (sources, sensors)
+    missed: Floats  # the weight of its causing no measurement at the sensor at hand
+    curved: Mask  # whether a kernel of it has felt the curvature
+    origins: Indices  # (sensors, sources, kernels, 2): each kernel's parent and pick
 
 
 def update_sources(
@@ -61,20 +85,16 @@ def update_sources(
     taken: Mask,
 ) -> Posteriors:
     """Update Gaussians in four dimensions with one frame. `p_d` is (sources, sensors), and below 1."""
-    priors = np.zeros((len(means), 6, 4))
-    priors[:, :4], priors[:, MEAN] = covariances, means
-    frame = frame._replace(rarity=np.where(taken[:-1], 0.0, frame.rarity))
-    kernels, log_weights, picks = _sensor_loop(priors, np.log(sounding / (1 - sounding)), p_d, sensors, frame)
-
-    heaviest, sources = log_weights.argmax(axis=1), np.arange(len(means))
-    peaks, picks = log_weights[sources, heaviest], picks[sources, heaviest]
-    weights = np.exp(log_weights - peaks[:, None])
-    totals = weights.sum(axis=1)
-    weights /= totals[:, None]
-    mean = np.einsum("jk,jki->ji", weights, kernels[:, :, MEAN])
-    offsets = kernels[:, :, MEAN] - mean[:, None]
-    spread = np.einsum("jk,jkab->jab", weights, kernels[:, :, :4] + offsets[..., None] * offsets[:, :, None])
-    return Posteriors(mean, spread, peaks + np.log(totals), np.maximum(picks, _WRONG - picks))
+    count, sensor_count = p_d.shape
+    priors, origins = np.zeros((count, *KERNEL_SHAPE)), np.zeros((sensor_count, count, _KERNELS, 2), np.int64)
+    priors[:, :SIZE], priors[:, MEAN] = covariances, means
+    sources = _Sources(priors, logit(sounding), p_d, np.empty(count), np.full(count, sensors.rough_share > 0), origins)
+    frame = Measurements(frame.values, frame.starts, np.where(taken[:-1], 0.0, frame.rarity))
+    after = Posteriors(
+        np.zeros((count, SIZE)), np.zeros((count, SIZE, SIZE)), np.zeros(count), np.empty(p_d.shape, np.int64)
+    )
+    _sensor_loop(sources, sensors, frame, _Mixtures.empty(count), _Mixtures.empty(count), after)
+    return after
 
 
 @inlined
@@ -82,17 +102,14 @@ def _gains(
     now: _Mixtures, j: int, k: int, sensors: Sensors, s: int, frame: Measurements, m: int
 ) -> tuple[float, float]:
     """A kernel's weight times a measurement's likelihood over clutter's: as a firm pick, and as a wrong peak."""
-    residual, spread, prize = (
-        frame.values[m] - now.expected[j, k],
-        now.spreads[j, k],
-        now.weights[j, k] * frame.rarity[m],
-    )
+    residual, spread = frame.values[m] - now.expected[j, k], now.spreads[j, k]
+    prize = now.weights[j, k] * frame.rarity[m]
     widest = spread + sensors.variances[s] * (ROUGH**2 if sensors.rough_share > 0.0 else 1.0)
     near = residual * residual < _GATE * _GATE * widest
     firm = math.exp(as_firm(sensors, s, residual, spread)[0]) if near else 0.0
     wrong = as_wrong(sensors, residual, spread) if sensors.wrong_share > 0.0 else 0.0
     # One kernel stands for both where the peak is more likely firm, or every pick would double their number.
-    return (prize * (firm + wrong), 0.0) if firm > 10.0 * wrong else (prize * firm, prize * wrong)
+    return (prize * (firm + wrong), 0.0) if firm > _SURELY_FIRM * wrong else (prize * firm, prize * wrong)
 
 
 @subroutine
@@ -102,9 +119,9 @@ def _rank(weights: Floats, origins: Indices, weight: float, kernel: int, pick: i
     if weight > weights[place] and weight > _NEGLIGIBLE * weights[0]:
         while place and weights[place - 1] < weight:
             weights[place] = weights[place - 1]
-            origins[place, 0], origins[place, 1] = origins[place - 1, 0], origins[place - 1, 1]
+            origins[place, _PARENT], origins[place, _PICK] = origins[place - 1, _PARENT], origins[place - 1, _PICK]
             place -= 1
-        weights[place], origins[place, 0], origins[place, 1] = weight, kernel, pick
+        weights[place], origins[place, _PARENT], origins[place, _PICK] = weight, kernel, pick
 
 
 @subroutine
@@ -128,7 +145,7 @@ def _split(
         if shares[child] <= _NEGLIGIBLE * shares[0]:
             shares[child] = 0.0
             continue
-        k, m = origins[child, 0], origins[child, 1]
+        k, m = origins[child, _PARENT], origins[child, _PICK]
         residual = frame.values[m] - now.expected[j, k] if m >= 0 else 0.0
         log_density, precision = as_firm(sensors, s, residual, now.spreads[j, k]) if m >= 0 else (0.0, 0.0)
         correct(now.kernels[j, k], residual, precision, new.kernels[j, child])
@@ -139,57 +156,98 @@ def _split(
     return mass
 
 
+@subroutine
+def _bid(
+    now: _Mixtures, sources: _Sources, j: int, sensors: Sensors, s: int, frame: Measurements, detection: float,
+    bids: Floats,
+) -> None:  # fmt: skip
+    """Linearize source j's kernels at sensor s, and set the weight of its causing each measurement there."""
+    for m in range(len(bids)):
+        bids[m] = 0.0
+    for k in range(_KERNELS):
+        if len(bids) and now.weights[j, k] > 0.0:
+            value, spread, curvature = expect(now.kernels[j, k], now.kernels[j, k, MEAN], sensors, s)
+            now.expected[j, k], now.spreads[j, k] = value, spread + curvature
+            sources.curved[j] |= curvature > _CURVED * sensors.variances[s]
+            for m in range(len(bids)):
+                firm, wrong = _gains(now, j, k, sensors, s, frame, frame.starts[s] + m)
+                bids[m] += detection * (firm + wrong)
+
+
+@subroutine
+def _trace_picks(sources: _Sources, j: int, k: int, picks: Indices) -> None:
+    for s in range(len(picks) - 1, -1, -1):
+        k, picks[s] = sources.origins[s, j, k, _PARENT], sources.origins[s, j, k, _PICK]
+
+
+@subroutine
+def _finish(
+    now: _Mixtures, sources: _Sources, j: int, sensors: Sensors, frame: Measurements, after: Posteriors, room: Floats
+) -> None:
+    """Fit source j's kernels to their picks if they felt the curvature, weigh them again, and take their moments."""
+    weights, picks, heaviest = now.weights[j], after.picks[j], _FIRST
+    for k in range(_KERNELS):
+        change = 0.0
+        if weights[k] > 0.0 and sources.curved[j]:
+            _trace_picks(sources, j, k, picks)
+            change = (
+                fit(now.kernels[j, k], sources.priors[j], picks, sensors, frame.values, room) - now.likelihoods[j, k]
+            )
+        if not change > _FAILED:
+            correct(sources.priors[j], 0.0, 0.0, now.kernels[j, k])
+            change = _FAILED
+        weights[k] = math.log(weights[k]) + change if weights[k] > 0.0 else -math.inf
+        if weights[k] > weights[heaviest]:
+            heaviest = k
+
+    _trace_picks(sources, j, heaviest, picks)
+    for s in range(len(picks)):
+        picks[s] = max(picks[s], _WRONG - picks[s])
+    peak, total = weights[heaviest], 0.0
+    for k in range(_KERNELS):
+        weights[k] = math.exp(weights[k] - peak)
+        total += weights[k]
+    after.log_ratios[j] += peak + math.log(total)
+    _add_moments(now.kernels[j], weights, total, after.means[j], after.covariances[j])
+
+
+@subroutine
+def _add_moments(kernels: Floats, weights: Floats, total: float, mean: Floats, covariance: Floats) -> None:
+    for k in range(_KERNELS):
+        for a in range(SIZE):
+            mean[a] += weights[k] / total * kernels[k, MEAN, a]
+    for k in range(_KERNELS):
+        for a in range(SIZE):
+            for b in range(SIZE):
+                between = (kernels[k, MEAN, a] - mean[a]) * (kernels[k, MEAN, b] - mean[b])
+                covariance[a, b] += weights[k] / total * (kernels[k, a, b] + between)
+
+
 @compiled
 def _sensor_loop(
-    priors: Floats, log_odds: Floats, p_d: Floats, sensors: Sensors, frame: Measurements
-) -> tuple[Floats, Floats, Indices]:
-    """Each source's kernels, the log ratio that each contributes, and their picks."""
-    sources, count = p_d.shape
-    kernels, numbers = np.zeros((2, sources, _KERNELS, 6, 4)), np.zeros((6, sources, _KERNELS))
-    now = _Mixtures(kernels[0], numbers[0], numbers[1], numbers[4], numbers[5])
-    new = _Mixtures(kernels[1], numbers[2], numbers[3], numbers[4], numbers[5])
-    log_ratios, curved, missed = np.zeros(sources), np.zeros(sources), np.zeros(sources)
-    origins = np.zeros((count, sources, _KERNELS, 2), np.int64)
-    for j in range(sources):
-        correct(priors[j], 0.0, 0.0, now.kernels[j, 0])
-        now.weights[j, 0], curved[j] = 1.0, sensors.rough_share
+    sources: _Sources, sensors: Sensors, frame: Measurements, now: _Mixtures, new: _Mixtures, after: Posteriors
+) -> None:
+    """Fill in `after`, which starts as zeros. The mixtures are room to work in."""
+    count = len(sources.priors)
+    for j in range(count):
+        correct(sources.priors[j], 0.0, 0.0, now.kernels[j, 0])
+        now.weights[j, 0] = 1.0
 
-    for s in range(count):
-        first, size = frame.starts[s], frame.starts[s + 1] - frame.starts[s]
-        detected, unclaimed = np.zeros((sources, size)), np.zeros(size)
+    for s in range(len(sensors.variances)):
+        size = frame.starts[s + 1] - frame.starts[s]
+        detected, unclaimed = np.empty((count, size)), np.empty(size)
         for m in range(size):
             unclaimed[m] = 1.0
-        for j in range(sources):
-            detection = p_d[j, s] / (1.0 + math.exp(-log_odds[j] - log_ratios[j]))
-            missed[j] = 1.0 - detection
-            for k in range(_KERNELS):
-                if size and now.weights[j, k] > 0.0:
-                    value, spread, curvature = expect(now.kernels[j, k], now.kernels[j, k, MEAN], sensors, s)
-                    now.expected[j, k], now.spreads[j, k] = value, spread + curvature
-                    curved[j] += curvature > _CURVED * sensors.variances[s]
-                    for m in range(size):
-                        firm, wrong = _gains(now, j, k, sensors, s, frame, first + m)
-                        detected[j, m] += detection * (firm + wrong)
-        nu = associate(missed, detected, unclaimed)[1]
-        for j in range(sources):
-            log_ratios[j] += math.log(_split(now, new, j, sensors, s, frame, p_d[j, s], nu[j], origins[s, j]))
+        for j in range(count):
+            detection = sources.p_d[j, s] / (1.0 + math.exp(-sources.log_odds[j] - after.log_ratios[j]))
+            sources.missed[j] = 1.0 - detection
+            _bid(now, sources, j, sensors, s, frame, detection, detected[j])
+        _, nu, _ = associate(sources.missed, detected, unclaimed)
+        for j in range(count):
+            mass = _split(now, new, j, sensors, s, frame, sources.p_d[j, s], nu[j], sources.origins[s, j])
+            after.log_ratios[j] += math.log(mass)
         now, new = new, now
 
-    picks, at = np.zeros((sources, _KERNELS, count), np.int64), np.zeros(4)
-    for j in range(sources):
-        for k in range(_KERNELS):
-            if now.weights[j, k] == 0.0:
-                now.weights[j, k] = -math.inf
-                continue
-            ancestor, change = k, 0.0
-            for s in range(count - 1, -1, -1):
-                ancestor, picks[j, k, s] = origins[s, j, ancestor, 0], origins[s, j, ancestor, 1]
-            if curved[j]:
-                change = (
-                    fit(now.kernels[j, k], priors[j], picks[j, k], sensors, frame.values, at) - now.likelihoods[j, k]
-                )
-            if not change > _FAILED:
-                correct(priors[j], 0.0, 0.0, now.kernels[j, k])
-                change = _FAILED
-            now.weights[j, k] = log_ratios[j] + math.log(now.weights[j, k]) + change
-    return now.kernels, now.weights, picks
+    room = np.empty(SIZE)
+    for j in range(count):
+        _finish(now, sources, j, sensors, frame, after, room)

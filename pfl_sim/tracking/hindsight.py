@@ -9,31 +9,37 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import expit
 
+from pfl_sim.flow.kernels import Kernels
 from pfl_sim.model.geometry import Floats, Indices, Mask
 from pfl_sim.tracking.frames import Frames, taken_by
+from pfl_sim.tracking.gaussians import POSITION, log_density
 from pfl_sim.tracking.learning import own_motion
-from pfl_sim.tracking.motion import Motion, log_density
+from pfl_sim.tracking.motion import Motion
 from pfl_sim.tracking.owners import Owners
 from pfl_sim.tracking.points import (
     DORMANT,
     PROVEN,
     STEADY,
     Points,
-    absorb,
     expectation,
     join,
     log_gains,
-    predicted_to,
+    only,
+    positions_of,
+    spreads_of,
     still_followed,
-    update,
     widths,
 )
 from pfl_sim.tracking.smoothing import SETTLED, sightings_of, smooth
+from pfl_sim.tracking.stepping import absorb, predicted_to, update
 from pfl_sim.tracking.stitching import stitch
 
 _BROAD_PRIOR = 10.0  # times the error that the search gave: an update from there could only do worse
 _NEAR = 30.0  # errors of the position
 _WINDOW = 11  # points over which a track's picks are counted
+_WELL = 0.6  # the quantile of those counts from which a track is heard well
+_WHOLE = 0.8  # of a track's best log ratio: what a seldom source must reach in a frame of its past
+_CERTAIN = 1e-16  # the least probability that is told from 0
 
 Closed = Callable[[int], Indices]
 """The measurements of a frame that belong to other tracks."""
@@ -49,7 +55,7 @@ class _Past(NamedTuple):
 def look_back(points: Points, frames: Frames, times: Floats, sizes: Indices, motion: Motion) -> Points:
     """From the filter's history to smoothed tracks, in which `log_odds` and `heard` go by the whole recording."""
     tracks = list(filter(len, map(_until_its_end, split(points))))
-    tracks = [track if track["heard"].mean() > STEADY / 2 else track[track["heard"] > 0.5] for track in tracks]
+    tracks = [track if track["heard"].mean() > STEADY / 2 else only(track, track["heard"] > 0.5) for track in tracks]
     tracks = [track for track in tracks if len(track)]
     owners = Owners(tracks)
     past = _Past(frames, times, owners.with_spare(sizes), motion)
@@ -78,7 +84,7 @@ def smooth_in_place(points: Points, motion: Motion) -> None:
         track["mean"], track["covariance"] = _smoothed(track, motion)
 
 
-def _smoothed(track: Points, motion: Motion, leave_own_out: bool = False) -> tuple[Floats, Floats]:
+def _smoothed(track: Points, motion: Motion, leave_own_out: bool = False) -> Kernels:
     sightings = sightings_of(track, motion)
     return smooth(sightings, own_motion(sightings, motion), leave_own_out)
 
@@ -91,9 +97,9 @@ def _until_its_end(track: Points) -> Points:
     filtered, survival = expit(track["log_odds"]), track["survival"][1:]
     died = (filtered[:-1] * (1 - survival) / (1 - filtered[:-1] * survival)).tolist()
     gone = (1 - filtered[-1]) * np.cumprod([1.0, *(1 - value for value in reversed(died))])[::-1]
-    gone = np.clip(gone, 1e-16, 1 - 1e-16)
+    gone = np.clip(gone, _CERTAIN, 1 - _CERTAIN)
     track["log_odds"] = np.log((1 - gone) / gone)
-    return track[gone < 0.5]
+    return only(track, gone < 0.5)
 
 
 def _from_its_start(track: Points, past: _Past, closed: Closed) -> Points:
@@ -113,23 +119,30 @@ def _from_its_start(track: Points, past: _Past, closed: Closed) -> Points:
 
 def _first_heard_well(track: Points) -> int:
     counts = np.convolve((track["picks"] >= 0).sum(axis=1) * track["heard"], np.ones(_WINDOW), "same")
-    return min(int(np.argmax(counts >= np.quantile(counts, 0.6))), len(track) - 1) if len(track) > _WINDOW else 0
+    return min(int(np.argmax(counts >= np.quantile(counts, _WELL))), len(track) - 1) if len(track) > _WINDOW else 0
 
 
-def _backwards(track: Points, past: _Past, closed: Closed) -> tuple[Points, float]:
-    """Run the same filter from a track's first point into the past. Returns the longer track, and the score gained."""
-    frames, times, spare, motion = past
+def _turned_back(track: Points, motion: Motion) -> Points:
+    """The track's first point, with what its later ones say of the source, as the start of a track into the past."""
     means, covariances = smooth(sightings_of(track[:SETTLED], motion), motion)
     point = track[:1].copy()
     point["mean"], point["covariance"], point["confirmed"], point["score"] = means[0], covariances[0], False, 0.0
     point["habit"] = point["heard_habit"] = track["heard_habit"][-1]
     point["trials"], point["heard_at"] = min(track["trials"][-1], SETTLED), point["time"]
-    path, least, unheard = [point], 0.8 * track["ratio"].max() or math.inf, 0
-    first, steady = point["frame"].item(), point["habit"].item() > STEADY / 2
+    return point
+
+
+def _backwards(track: Points, past: _Past, closed: Closed) -> tuple[Points, float]:
+    """Run the same filter from a track's first point into the past. Returns the longer track, and the score gained."""
+    frames, times, spare, motion = past
+    first, steady = int(track["frame"][0]), track["heard_habit"][-1] > STEADY / 2
     # A source that seldom sounds loses little by a silent frame, and such frames are many.
-    for index in (
-        range(first - 1, -1, -1) if steady else spare[: np.searchsorted(spare, first)][::-1][:SETTLED].tolist()
-    ):
+    indices = range(first - 1, -1, -1) if steady else spare[: np.searchsorted(spare, first)][::-1][:SETTLED].tolist()
+    if not indices:
+        return track, 0.0
+    point = _turned_back(track, motion)
+    path, least, unheard = [point], _WHOLE * track["ratio"].max() or math.inf, 0
+    for index in indices:
         if point["log_odds"].item() < DORMANT or not still_followed(point, times[index], motion).item():
             break
         if unheard > min(SETTLED, 2 * track["heard"][:SETTLED].sum()):  # a short track cannot be followed far
@@ -137,11 +150,9 @@ def _backwards(track: Points, past: _Past, closed: Closed) -> tuple[Points, floa
         frame, point = frames[index], predicted_to(point, index, times[index], motion)
         heard = frame.update(expectation(point), taken_by(frame, closed(index)))
         # No search competes here, so a rare and loud source must not settle for a part of some other one.
-        update(
-            point,
-            heard if steady or heard.log_ratios > least else heard._replace(log_ratios=-PROVEN - abs(heard.log_ratios)),
-            motion,
-        )
+        if not (steady or heard.log_ratios > least):
+            heard = heard._replace(log_ratios=-PROVEN - abs(heard.log_ratios))
+        update(point, heard, motion)
         path.append(point)
         unheard = 0 if point["heard_in"].item() == index else unheard + 1
     earlier = _until_its_end(join(path))
@@ -158,7 +169,7 @@ def _revise(points: Points, frames: Frames, motion: Motion) -> Floats:
         kept, first = as_it_was[first : first + len(track)], first + len(track)
         if not kept.all():
             means, covariances = _smoothed(track, motion, leave_own_out=True)
-            spreads = np.sqrt(np.trace(covariances[:, :3, :3], axis1=1, axis2=2))
+            spreads = np.sqrt(np.trace(covariances[:, POSITION, POSITION], axis1=1, axis2=2))
             kept |= track["found"] & (spreads > _BROAD_PRIOR * widths(track))
             track["mean"][~kept], track["covariance"][~kept] = means[~kept], covariances[~kept]
     points["ghostly"] = 0
@@ -166,7 +177,7 @@ def _revise(points: Points, frames: Frames, motion: Motion) -> Floats:
     for rows in _by_frame(points, np.isin(points["frame"], points["frame"][~as_it_was])):
         rows, others = rows[~as_it_was[rows]], rows[as_it_was[rows]]
         if len(rows):
-            group = points[rows]
+            group = only(points, rows)
             frame = frames[int(group["frame"][0])]
             heard = frame.update(expectation(group), taken_by(frame, points["picks"][others]))
             absorb(group, heard, motion)
@@ -186,9 +197,10 @@ def _beyond_doubt(points: Points) -> Mask:
     A source that seldom sounds is left as it is too: its other frames are too far off to say more.
     """
     # Frames are set far apart on a fourth axis, so that one search finds each point's neighbour in its own frame.
-    positions, reach = points["mean"][:, :3], _NEAR * widths(points)
+    positions, reach = positions_of(points), _NEAR * widths(points)
     places = np.column_stack([positions, points["frame"] * 2 * reach.max()])
-    alone = KDTree(places).query(places, k=2)[0][:, 1] > reach
+    distances, _ = KDTree(places).query(places, k=[2])  # the nearest of all is the point itself
+    alone = distances.ravel() > reach
     return alone & (points["ratio"] > PROVEN) | (points["habit"] < STEADY / 2)
 
 
@@ -197,5 +209,5 @@ def _is_proven(track: Points, gains: Floats, motion: Motion) -> bool:
     if (np.isnan(gains) & track["confirmed"]).any():
         return True
     totals = np.cumsum([0, *np.nan_to_num(gains)])
-    at_peak = log_density(np.zeros(3), track["covariance"][widths(track).argmax(), :3, :3], motion)
+    at_peak = log_density(np.zeros(3), spreads_of(track)[widths(track).argmax()], motion)
     return bool((totals - np.minimum.accumulate(totals)).max() > math.log(motion.region.volume) + at_peak)

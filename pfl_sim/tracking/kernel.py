@@ -1,25 +1,30 @@
 """One Gaussian kernel's update by delays or arrivals, in closed form.
 
 A state is a position and a fourth number that is added to every measurement: the emission time in metres for
-arrivals, and zero for delays. A kernel is a (6, 4) block: four rows of covariance, the mean, and then PHᵀ for the
+arrivals, and zero for delays. A kernel is a block of rows: four of covariance, the mean, and then PHᵀ for the
 sensor at hand.
 """
 
 import math
 from typing import NamedTuple
 
-from pfl_sim.flow.compiled.algebra import dot, plus, times, vector_at
+from pfl_sim.flow.compiled.algebra import Symmetric, Vector, dot, plus, times, vector_at
+from pfl_sim.flow.compiled.by_reference import by_reference
 from pfl_sim.flow.compiled.jit import inlined, subroutine
 from pfl_sim.flow.compiled.tdoa import curvature_variance
 from pfl_sim.inference.arrivals.chart import Chart, place, range_from
 from pfl_sim.model.arrivals import ROUGH
 from pfl_sim.model.geometry import Floats, Indices
+from pfl_sim.tracking.gaussians import position_of, spread_of
 
-MEAN, _GAIN = 4, 5
+SIZE, EMISSION = 4, 3  # of a state, and the place of its fourth number
+MEAN, _GAIN = SIZE, SIZE + 1  # rows of a kernel
+KERNEL_SHAPE = SIZE + 2, SIZE
 _NEWTON_STEPS = 20
 _CONVERGED = 1e-3  # in χ²
 
 
+@by_reference
 class Sensors(NamedTuple):
     """In metres. Sensor s measures |x - a| - |x - b|, or else |x - a| plus the emission time."""
 
@@ -34,32 +39,41 @@ class Sensors(NamedTuple):
     wrong_width: float = 1.0
 
 
+@inlined
+def _range_curvature(distance: float, H: Vector, P: Symmetric) -> float:
+    """The mean square of what a range's tangent leaves out.
+
+    A step d across the line of sight lengthens the range by d² / 2r, and the mean of d⁴ is at most 3 Var(d)².
+    """
+    xx, _, _, yy, _, zz = P
+    across = max(xx + yy + zz - dot(H, times(P, H)) / max(dot(H, H), 1e-30), 0.0)
+    return 0.75 * across * across / max(distance * distance, 0.25 * across)
+
+
 @subroutine
 def expect(kernel: Floats, at: Floats, sensors: Sensors, s: int) -> tuple[float, float, float]:
     """Linearize about `at`: the predicted value, its variance, and what curvature adds. PHᵀ is left in the kernel."""
-    x, a, b = (at[0], at[1], at[2]), vector_at(sensors.a, s), vector_at(sensors.b, s)
-    P = kernel[0, 0], kernel[0, 1], kernel[0, 2], kernel[1, 1], kernel[1, 2], kernel[2, 2]
+    x, a, b = position_of(at), vector_at(sensors.a, s), vector_at(sensors.b, s)
+    P = spread_of(kernel)
     there = place(sensors.chart, x)
     value, H = range_from(there, a)
     if sensors.differences:
         to_b, from_b = range_from(there, b)
         value, H, curvature = value - to_b, plus(H, -1.0, from_b), curvature_variance(there.point, P, a, b)
     else:
-        # A step across the line of sight lengthens the range by its square over twice the range.
-        across = max(P[0] + P[3] + P[5] - dot(H, times(P, H)) / max(dot(H, H), 1e-30), 0.0)
-        curvature = 0.75 * across * across / max(value * value, 0.25 * across)
-    for i in range(4):
-        kernel[_GAIN, i] = dot(vector_at(kernel, i), H) + kernel[i, 3]
-    value += dot(H, plus(vector_at(kernel, MEAN), -1.0, x)) + kernel[MEAN, 3]
-    return value, max(dot(H, vector_at(kernel, _GAIN)) + kernel[_GAIN, 3], 0.0), curvature
+        curvature = _range_curvature(value, H, P)
+    for i in range(SIZE):
+        kernel[_GAIN, i] = dot(vector_at(kernel, i), H) + kernel[i, EMISSION]
+    value += dot(H, plus(vector_at(kernel, MEAN), -1.0, x)) + kernel[MEAN, EMISSION]
+    return value, max(dot(H, vector_at(kernel, _GAIN)) + kernel[_GAIN, EMISSION], 0.0), curvature
 
 
 @subroutine
 def correct(kernel: Floats, residual: float, precision: float, out: Floats) -> None:
     """The Kalman update after `expect`, which a precision of 0 makes a copy. `out` may be the kernel."""
-    for i in range(4):
+    for i in range(SIZE):
         out[MEAN, i] = kernel[MEAN, i] + kernel[_GAIN, i] * residual * precision
-        for j in range(4):
+        for j in range(SIZE):
             out[i, j] = kernel[i, j] - kernel[_GAIN, i] * kernel[_GAIN, j] * precision
 
 
@@ -94,7 +108,7 @@ def fit(kernel: Floats, prior: Floats, picks: Indices, sensors: Sensors, values:
     Returns the picks' log likelihood, or -inf if the fit does not settle. `at` is room to work in.
     """
     for _ in range(_NEWTON_STEPS):
-        for i in range(4):
+        for i in range(SIZE):
             at[i] = kernel[MEAN, i]
         correct(prior, 0.0, 0.0, kernel)
         log_likelihood = 0.0
@@ -118,6 +132,6 @@ def fit(kernel: Floats, prior: Floats, picks: Indices, sensors: Sensors, values:
 
 @subroutine
 def _value_at(state: Floats, sensors: Sensors, s: int) -> float:
-    there = place(sensors.chart, (state[0], state[1], state[2]))
+    there = place(sensors.chart, position_of(state))
     to_b = range_from(there, vector_at(sensors.b, s))[0] if sensors.differences else 0.0
-    return range_from(there, vector_at(sensors.a, s))[0] - to_b + state[3]
+    return range_from(there, vector_at(sensors.a, s))[0] - to_b + state[EMISSION]

@@ -6,9 +6,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import minimize_scalar
 
+from pfl_sim.flow.stacks import diagonals
 from pfl_sim.model.geometry import Floats, Mask, Region
+from pfl_sim.tracking.gaussians import VELOCITY
 from pfl_sim.tracking.motion import Motion, Stated
-from pfl_sim.tracking.points import Points, widths
+from pfl_sim.tracking.points import Points, only, positions_of, widths
 from pfl_sim.tracking.smoothing import Sightings, run_filter, sightings_of
 
 MOST_FITTED = 3000  # points
@@ -21,6 +23,10 @@ _PACES, _LOOK_BACK = 3.0, 50  # a new source's speed in the usual paces, and the
 _FEWEST, _ENOUGH = 4, 30  # steps: for any fit, and for one to rely on
 _DISTINCT = 3.0  # in log likelihood: what a track's own acceleration must gain over the common one
 _SLOWEST, _STEADIEST, _WILDEST = 1e-2, 1e-4, 30.0  # the fits' bounds, as shares of the first guesses
+_OWN_RANGE = 1e3  # the factor by which a track's own acceleration may differ from the common one
+_SWERVE = 3.0  # times the first guess of the speed
+_ERRORS, _ALIKE = 3.0, 0.5  # a leap is longer by so many errors; two velocities are alike within this share
+_GRID, _CLOSE = 9, 0.03  # the points of the fit's first search, and how closely it finds the log
 
 
 def usual_interval(times: Floats) -> float:
@@ -37,12 +43,17 @@ def first_guess(region: Region, propagation: float, interval: float, stated: Sta
     acceleration = min(_FIRST_TURN * fast / math.sqrt(interval), _FIRST_TURN * _HARDEST)
     if stated.acceleration_std is not None:
         acceleration = stated.acceleration_std
-    return Motion(region, acceleration, stated.speed_std or fast, min(3 * fast, max(fast, _FASTEST)), interval, stated)
+    return Motion(
+        region, acceleration, stated.speed_std or fast, min(_SWERVE * fast, max(fast, _FASTEST)), interval, stated
+    )
 
 
 def fit_motion(points: Points, guess: Motion) -> Motion:
     """`points` are sorted by track and frame. With too few of them, the guess stands."""
-    points, stated = points[(points["heard"] > 0.5) & (points["log_odds"] > 0) | ~points["confirmed"]], guess.stated
+    points, stated = (
+        only(points, (points["heard"] > 0.5) & (points["log_odds"] > 0) | ~points["confirmed"]),
+        guess.stated,
+    )
     if len(points) < 3 or None not in (stated.acceleration_std, stated.speed_std):
         return guess
     # Sources that sound in turn can pass for one fast source. Their pace goes by no track, and so tells.
@@ -55,8 +66,8 @@ def fit_motion(points: Points, guess: Motion) -> Motion:
     if stated.acceleration_std is None:
         motion = _fit_acceleration(sightings, motion, _STEADIEST, _WILDEST)
     if stated.speed_std is None:
-        states = run_filter(sightings, motion)
-        squares = states.means[:, 3:] ** 2 + np.diagonal(states.covariances, axis1=1, axis2=2)[:, 3:]
+        states = run_filter(sightings, motion).updated
+        squares = (states.means**2 + diagonals(states.covariances))[:, VELOCITY]
         # The median, since a velocity that nothing has measured yet is still the guess.
         speed = math.sqrt(np.median(squares[followed].sum(axis=1)) * 2 / guess.region.dimension)
         motion = replace(
@@ -76,7 +87,7 @@ def _at_pace(guess: Motion, pace: float) -> Motion:
 def _pace(points: Points) -> tuple[float, float]:
     """The usual speed and distance to a point from the nearest of those heard shortly before it."""
     order = np.argsort(points["time"])[-_ENOUGH * _LOOK_BACK :]
-    times, frames, positions = points["time"][order], points["frame"][order], points["mean"][order, :3]
+    times, frames, positions = points["time"][order], points["frame"][order], positions_of(points)[order]
     earlier = np.maximum(np.arange(len(order))[:, None] - np.arange(1, _LOOK_BACK + 1), 0)
     distances = np.linalg.norm(positions[:, None] - positions[earlier], axis=2)
     distances[(frames[earlier] == frames[:, None]) | (times[earlier] == times[:, None])] = np.inf
@@ -90,11 +101,11 @@ def _pace(points: Points) -> tuple[float, float]:
 
 def _leaps(points: Points, speed: float, distance: float) -> Mask:
     """Whether the step to each point is faster and longer than these, and unlike the steps beside it."""
-    moves, errors = np.diff(points["mean"][:, :3], axis=0), widths(points)
+    moves, errors = np.diff(positions_of(points), axis=0), widths(points)
     steps = np.maximum(np.abs(np.diff(points["time"])), 1e-30)
-    fast = np.linalg.norm(moves, axis=1) > np.maximum(speed * steps, distance) + 3 * (errors[1:] + errors[:-1])
+    fast = np.linalg.norm(moves, axis=1) > np.maximum(speed * steps, distance) + _ERRORS * (errors[1:] + errors[:-1])
     velocities = moves / steps[:, None]
-    alike = np.linalg.norm(np.diff(velocities, axis=0), axis=1) < 0.5 * np.linalg.norm(velocities[1:], axis=1)
+    alike = np.linalg.norm(np.diff(velocities, axis=0), axis=1) < _ALIKE * np.linalg.norm(velocities[1:], axis=1)
     return np.append(False, fast & ~(np.append(False, alike) & np.append(alike, False)))
 
 
@@ -104,7 +115,11 @@ def own_motion(sightings: Sightings, common: Motion) -> Motion:
         return common
     sightings = Sightings._make(values[:MOST_FITTED] for values in sightings)
     calmer, same, wilder = (_cost(math.log(factor), sightings, common) for factor in (0.5, 1.0, 2.0))
-    return _fit_acceleration(sightings, common, 1e-3, 1e3) if min(calmer, wilder) < same - _DISTINCT else common
+    return (
+        _fit_acceleration(sightings, common, 1 / _OWN_RANGE, _OWN_RANGE)
+        if min(calmer, wilder) < same - _DISTINCT
+        else common
+    )
 
 
 def _cost(log_factor: float, sightings: Sightings, motion: Motion) -> float:
@@ -119,7 +134,7 @@ def _scaled(motion: Motion, log_factor: float) -> Motion:
 def _fit_acceleration(sightings: Sightings, motion: Motion, least: float, most: float) -> Motion:
     """The likeliest acceleration between these multiples of the present one."""
     # A coarse grid first: where every step is a swerve, the cost has a second, shallow minimum.
-    grid, step = np.linspace(math.log(least), math.log(most), 9, retstep=True)
+    grid, step = np.linspace(math.log(least), math.log(most), _GRID, retstep=True)
     best = grid[np.argmin([_cost(value, sightings, motion) for value in grid])]
-    found = minimize_scalar(_cost, None, (best - step, best + step), (sightings, motion), options={"xatol": 0.03})
+    found = minimize_scalar(_cost, None, (best - step, best + step), (sightings, motion), options={"xatol": _CLOSE})
     return _scaled(motion, min(found.x, math.log(_HARDEST / motion.acceleration_std)))

@@ -5,31 +5,50 @@ measurements back to the search, and may adopt what is found in them.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from pfl_sim.flow.kernels import Kernels
 from pfl_sim.model.geometry import Floats, Indices, Mask
-from pfl_sim.tracking.frames import Frame, Heard, taken_by
-from pfl_sim.tracking.motion import LOG_SWERVE, Motion, fuse, log_density, predict, swerve_diffusion
-from pfl_sim.tracking.points import CONFIRM_ABOVE, PROVEN, Points, log_gains
+from pfl_sim.tracking.frames import UNHEARD, Frame, Heard, taken_by
+from pfl_sim.tracking.gaussians import POSITION, VELOCITY, fuse, log_density
+from pfl_sim.tracking.motion import LOG_SWERVE, Motion, process_noise, swerve_diffusion
+from pfl_sim.tracking.points import CONFIRM_ABOVE, PROVEN, Points, log_gains, only, positions_of, spreads_of
 
 _WEAK = 0.6  # of a track's usual log ratio
 _MARGIN = 1.0  # in log odds: a link that is hardly better than a birth is not made
 _CHALLENGER = -4.0  # the most log odds of a new source whose measurements a track explains better
 _CREDIBLE = 3.0  # the log odds, as a new source, from which a find may fully stand for a swerve
-_SILENT = -1e3  # the log ratio of a track whose measurements went to another source
+
+
+class Doubted(NamedTuple):
+    """A frame's known tracks, of which those in `rows` are in doubt."""
+
+    ahead: Points  # as predicted
+    heard: Heard
+    rows: Indices
+    steps: Floats  # each track's, in time
+
+
+class _Pairs(NamedTuple):
+    """Each doubted track with each find, if they are one source."""
+
+    log_ratios: Floats
+    diffusions: Floats  # of the swerve, if that takes one
 
 
 def in_doubt(ahead: Points, heard: Heard, slack: float, log_rate: float, motion: Motion) -> Mask:
-    """The tracks that were heard much less well than usual, or where a birth is as likely as they are."""
-    density = log_density(heard.positions - ahead["mean"][:, :3], ahead["covariance"][:, :3, :3], motion)
+    """The tracks that were heard much less well than usual, where a birth is as likely, or that are likely gone."""
+    density = log_density(heard.positions - positions_of(ahead), spreads_of(ahead), motion)
     log_sounding = np.log(ahead["habit"]) - np.logaddexp(0, -ahead["log_odds"])
     unexpected = log_sounding + density < log_rate - math.log(motion.region.volume) + _MARGIN
     # So few picks fit a whole curve of positions: the track may be a ghost that lives off an unseen source.
     unchecked = (heard.picks >= 0).sum(axis=1) <= motion.region.dimension
     least = np.maximum(_WEAK * ahead["strength"], ahead["strength"] - slack)
-    return unexpected | unchecked | (heard.log_ratios < least)
+    unlikely = ahead["log_odds"] + log_gains(ahead, heard.log_ratios) < 0
+    return unexpected | unchecked | unlikely | (heard.log_ratios < least)
 
 
 def silence_followers(heard: Heard, doubted: Mask, frame: Frame) -> None:
@@ -39,27 +58,25 @@ def silence_followers(heard: Heard, doubted: Mask, frame: Frame) -> None:
     """
     owned = taken_by(frame, heard.picks[~doubted & (heard.log_ratios > PROVEN)])[heard.picks]
     followers = doubted & owned.any(axis=1) & (owned | (heard.picks < 0)).all(axis=1) & (heard.log_ratios < PROVEN)
-    heard.log_ratios[followers], heard.picks[followers] = _SILENT, -1
+    heard.log_ratios[followers], heard.picks[followers] = UNHEARD, -1
 
 
-def link(
-    ahead: Points, steps: Floats, heard: Heard, doubted: Indices, found: Heard, log_rate: float, motion: Motion
-) -> Heard:
-    """Return those of `found` that are new. The rest go, in place, to the doubted tracks in `ahead` and `heard`."""
-    if not (len(doubted) and len(found.log_ratios)):
+def link(doubted: Doubted, found: Heard, log_rate: float, motion: Motion) -> Heard:
+    """Return those of `found` that are new. The rest go, in place, to the doubted tracks."""
+    if not len(found.log_ratios):
         return found
-    tracks = ahead[doubted]
-    log_ratios, diffusions = _as_known_sources(tracks, steps[doubted], found, log_rate, motion)
+    heard, tracks = doubted.heard, only(doubted.ahead, doubted.rows)
+    pairs = _as_known_sources(tracks, doubted.steps[doubted.rows], found, log_rate, motion)
 
     # The log weight of each account of a track and a find, against neither being a source.
     log_odds, habit = tracks["log_odds"], tracks["habit"]
-    own = np.logaddexp(0, log_odds + log_gains(tracks, heard.log_ratios[doubted]))[:, None]
+    own = np.logaddexp(0, log_odds + log_gains(tracks, heard.log_ratios[doubted.rows]))[:, None]
     silent = np.logaddexp(0, log_odds + np.log1p(-habit))[:, None]
     born = np.logaddexp(0, log_rate + found.log_ratios)
-    picks = heard.picks[doubted, None]
+    picks = heard.picks[doubted.rows, None]
     clash = ((picks == found.picks) & (picks >= 0)).any(axis=2) & ((own > silent + _MARGIN) | (born > CONFIRM_ABOVE))
     apart = np.where(clash, np.maximum(own, silent + born), own + born)
-    same = (log_odds + np.log(habit))[:, None] + log_ratios
+    same = (log_odds + np.log(habit))[:, None] + pairs.log_ratios
     advantage = np.maximum(same - apart - _MARGIN, 0)
 
     rows, columns = linear_sum_assignment(advantage, maximize=True)
@@ -67,11 +84,11 @@ def link(
     clash[rows] = False
     beaten = clash & (own >= silent + born)
     beaten[:, columns] = False
-    robbed = doubted[clash[:, ~beaten.any(axis=0)].any(axis=1)]
-    heard.log_ratios[robbed], heard.picks[robbed] = _SILENT, -1
+    robbed = doubted.rows[clash[:, ~beaten.any(axis=0)].any(axis=1)]
+    heard.log_ratios[robbed], heard.picks[robbed] = UNHEARD, -1
     if len(rows):
-        adopted = found.only(columns)._replace(log_ratios=log_ratios[rows, columns])
-        _adopt(ahead, heard, doubted[rows], adopted, steps[doubted[rows]], diffusions[rows, columns], motion)
+        adopted = found.only(columns)._replace(log_ratios=pairs.log_ratios[rows, columns])
+        _adopt(doubted._replace(rows=doubted.rows[rows]), adopted, pairs.diffusions[rows, columns], motion)
 
     # A find that lost its measurements to a track somewhere else may still win in the next frames.
     kept = ~(beaten & (same > silent + born)).any(axis=0)
@@ -80,30 +97,28 @@ def link(
     return found._replace(log_ratios=capped).only(kept)
 
 
-def _as_known_sources(
-    tracks: Points, steps: Floats, found: Heard, log_rate: float, motion: Motion
-) -> tuple[Floats, Floats]:
-    """For each track and find: the log ratio if they are one source, and the swerve's diffusion if that took one."""
+def _as_known_sources(tracks: Points, steps: Floats, found: Heard, log_rate: float, motion: Motion) -> _Pairs:
     means, later = tracks["mean"][:, None], found.lags - tracks["lag"][:, None]
-    misses = found.positions - means[..., :3] - later[..., None] * means[..., 3:]
-    spreads = tracks["covariance"][:, None, :3, :3] + found.covariances
+    misses = found.positions - means[..., POSITION] - later[..., None] * means[..., VELOCITY]
+    spreads = spreads_of(tracks)[:, None] + found.covariances
     steps = steps[:, None]
     diffusions = swerve_diffusion((misses**2).sum(axis=2), steps, motion.region.dimension, motion.swerve_std)
     widening = (diffusions * np.abs(steps) ** 3 / 3)[..., None, None] * np.diag(motion.free)
-    steady, swerved = log_density(misses, np.stack([spreads, spreads + widening]), motion)
+    steady, swerved = log_density(misses, spreads, motion), log_density(misses, spreads + widening, motion)
     # Every frame has faint ghosts, and one would now and then lure a track away.
     swerved += LOG_SWERVE + np.minimum(log_rate + found.log_ratios - _CREDIBLE, 0)
     log_ratios = found.log_ratios + math.log(motion.region.volume) + np.maximum(steady, swerved)
-    return log_ratios, np.where(steady > swerved, 0.0, diffusions)
+    return _Pairs(log_ratios, np.where(steady > swerved, 0.0, diffusions))
 
 
-def _adopt(
-    ahead: Points, heard: Heard, rows: Indices, found: Heard, steps: Floats, diffusions: Floats, motion: Motion
-) -> None:
-    means = ahead["mean"][rows]
-    ahead["covariance"][rows] += predict(means, np.zeros((len(rows), 6, 6)), steps, diffusions, motion)[1]
+def _adopt(adopting: Doubted, found: Heard, diffusions: Floats, motion: Motion) -> None:
+    """Each of the tracks takes one find, in place of what it had heard."""
+    ahead, heard, rows, steps = adopting
+    ahead["covariance"][rows] += process_noise(steps[rows], diffusions, motion)
     ahead["found"][rows] = True
-    positions = means[:, :3] + (found.lags - ahead["lag"][rows])[:, None] * means[:, 3:]
-    posterior = fuse(positions, ahead["covariance"][rows, :3, :3], found.positions, found.covariances, motion)
-    for values, new in zip(heard[:-1], (*posterior, found.log_ratios, found.picks, found.lags), strict=True):
-        values[rows] = new
+    positions = positions_of(ahead)[rows] + (found.lags - ahead["lag"][rows])[:, None] * ahead["mean"][rows, VELOCITY]
+    predicted = Kernels(positions, spreads_of(ahead)[rows])
+    heard.positions[rows], heard.covariances[rows] = fuse(
+        predicted, Kernels(found.positions, found.covariances), motion
+    )
+    heard.log_ratios[rows], heard.picks[rows], heard.lags[rows] = found.log_ratios, found.picks, found.lags

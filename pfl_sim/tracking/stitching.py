@@ -5,14 +5,16 @@ import math
 import numpy as np
 
 from pfl_sim.model.geometry import Floats
+from pfl_sim.tracking.gaussians import POSITION, VELOCITY, log_density
 from pfl_sim.tracking.motion import LOG_SWERVE, Motion, predict
-from pfl_sim.tracking.points import STEADY, Points, join, still_followed, widths
+from pfl_sim.tracking.points import STEADY, Points, join, positions_of, still_followed, widths
 from pfl_sim.tracking.smoothing import SETTLED, sightings_of, smooth
 
 _OVERLAP = 15  # frames that the two may share
 _FEWEST = 3  # points
 _NEAREST = 2  # of the tracks that have just ended: those that are tried
 _DOUBT = 4.0  # times the covariances: a track's last points are those that lost the source
+_SWERVES, _ERRORS = 3.0, 10.0  # standard deviations of each, beyond which two ends are not tried
 
 
 def stitch(tracks: list[Points], motion: Motion) -> list[Points]:
@@ -29,7 +31,7 @@ def stitch(tracks: list[Points], motion: Motion) -> list[Points]:
             done += [other for other, ended in zip(waiting, over, strict=True) if ended]
             waiting = [other for other, ended in zip(waiting, over, strict=True) if not ended]
         ending = [
-            (math.dist(other["mean"][-1, :3], first["mean"][:3]), number)
+            (math.dist(positions_of(other)[-1], positions_of(track)[0]), number)
             for number, other in enumerate(waiting)
             if other["frame"][0] < first["frame"]
             and other["frame"][-1] < min(track["frame"][-1], first["frame"] + _OVERLAP)
@@ -54,23 +56,23 @@ def _before(earlier: Points, later: Points) -> Points:
 
 def _log_odds(earlier: Points, later: Points, motion: Motion) -> float:
     """That the later track goes on from the earlier, steadily or with a swerve, against a sure birth anywhere."""
-    step = np.array([later["time"][0] - earlier["time"][-1]])
+    step = later["time"][0] - earlier["time"][-1]
     # The smoother is slow beside a glance at the distance, and most pairs are far apart.
-    reach = 3 * motion.swerve_std * abs(step[0]) + 10 * (widths(earlier[-1:]) + widths(later[:1])).item()
-    if math.dist(earlier["mean"][-1, :3], later["mean"][0, :3]) > reach:
+    reach = _SWERVES * motion.swerve_std * abs(step) + _ERRORS * (widths(earlier[-1:]) + widths(later[:1])).item()
+    if math.dist(positions_of(earlier)[-1], positions_of(later)[0]) > reach:
         return -math.inf
-    end = [values[-1:] for values in smooth(sightings_of(earlier[-SETTLED:], motion), motion)]
-    start = [values[0] for values in smooth(sightings_of(later[:SETTLED], motion), motion)]
-    means, covariances = predict(end[0], end[1], step, np.array([motion.acceleration_std**2]), motion)
-    free = np.flatnonzero(np.tile(motion.free, 2))
-    miss, spread = (start[0] - means[0])[free], _DOUBT * (start[1] + covariances[0])[np.ix_(free, free)]
-    size = len(free) // 2
-    as_born = _log_normal(
-        start[0][free[size:]], start[1][np.ix_(free[size:], free[size:])] + motion.speed_std**2 * np.eye(size)
-    )
-    steady, swerved = _log_normal(miss, spread) - as_born, _log_normal(miss[:size], spread[:size, :size]) + LOG_SWERVE
-    return max(steady, swerved) + math.log(motion.region.volume)
+    end = predict(smooth(sightings_of(earlier[-SETTLED:], motion), motion).only(slice(-1, None)), step, motion)
+    start = smooth(sightings_of(later[:SETTLED], motion), motion)
+    state, covariance = start.means[0], start.covariances[0]
+    miss, spread = state - end.means[0], _DOUBT * (covariance + end.covariances[0])
+
+    any_velocity = covariance[VELOCITY, VELOCITY] + motion.speed_std**2 * np.diag(motion.free)
+    free = np.tile(motion.region.free, 2)
+    steady = _log_normal(miss[free], spread[np.ix_(free, free)]) - log_density(state[VELOCITY], any_velocity, motion)
+    swerved = log_density(miss[POSITION], spread[POSITION, POSITION], motion) + LOG_SWERVE
+    return float(max(steady, swerved)) + math.log(motion.region.volume)
 
 
 def _log_normal(offset: Floats, covariance: Floats) -> float:
-    return -0.5 * float(offset @ np.linalg.solve(covariance, offset) + np.linalg.slogdet(2 * math.pi * covariance)[1])
+    log_determinant = np.linalg.slogdet(2 * math.pi * covariance).logabsdet
+    return -0.5 * float(offset @ np.linalg.solve(covariance, offset) + log_determinant)

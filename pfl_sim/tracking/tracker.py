@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Any
 
@@ -11,10 +11,11 @@ from scipy.special import expit
 
 from pfl_sim.model.geometry import Floats, Indices, Mask, Region
 from pfl_sim.tracking.forward import Filter
-from pfl_sim.tracking.frames import Frames
+from pfl_sim.tracking.frames import Frame, Frames, Remembered
+from pfl_sim.tracking.gaussians import POSITION, confine
 from pfl_sim.tracking.hindsight import look_back, smooth_in_place, split
 from pfl_sim.tracking.learning import MOST_FITTED, first_guess, fit_motion, usual_interval
-from pfl_sim.tracking.motion import Motion, Stated, confine
+from pfl_sim.tracking.motion import Motion, Stated
 from pfl_sim.tracking.points import STEADY, Points
 
 _PILOT_FRAMES = 200
@@ -37,8 +38,17 @@ class Tracks:
     picks: Indices  # (rows, sensors): its measurements' places in the frame, or -1
     motion: Motion  # as stated or fitted
 
+    @property
+    def positions(self) -> Floats:
+        return self.states[:, POSITION]
+
+    @property
+    def spreads(self) -> Floats:
+        """The positions' covariances."""
+        return self.covariances[:, POSITION, POSITION]
+
     def __getitem__(self, rows: Mask) -> "Tracks":
-        return replace(self, **{own.name: getattr(self, own.name)[rows] for own in fields(self)[:-1]})
+        return replace(self, **{name: values[rows] for name, values in vars(self).items() if name != "motion"})
 
 
 def _shown(track: Points) -> Mask:
@@ -58,6 +68,7 @@ class Tracker:
     propagation: float
     stated: Stated = Stated()  # noqa: RUF009 (it is frozen)
     counted: Callable[[Iterable[Any]], Iterable[Any]] = field(default=iter)  # to show the progress through the frames
+    _first_frames: dict[int, Frame] = field(default_factory=dict, init=False)
 
     def causal(self) -> Tracks:
         """Each row, and the motion that it was made with, goes by its own frame and the earlier ones alone."""
@@ -75,6 +86,14 @@ class Tracker:
         motion = fit_motion(points[:MOST_FITTED], guess)
         smooth_in_place(points, motion)
         return self._tracks(points[np.concatenate([np.zeros(0, np.bool_), *map(_shown, split(points))])], motion)
+
+    def _frame(self, index: int) -> Frame:
+        """The pilot's frames are kept, since the run proper would repeat most of their searches."""
+        if index > _PILOT_FRAMES:
+            return self.frames[index]
+        if index not in self._first_frames:
+            self._first_frames[index] = Remembered(self.frames[index])
+        return self._first_frames[index]
 
     def _guess(self, times: Floats) -> Motion:
         half = self.region.sides / 2
@@ -108,7 +127,7 @@ class Tracker:
                 motion = replace(motion, interval=guess.interval) if fitted_to else guess
                 if index == 1:
                     running.set_speed(guess)
-            running.step(index, time, self.frames[index], motion)
+            running.step(index, time, self._frame(index), motion)
             if running.sounds > fitted_to + min(fitted_to, MOST_FITTED) / 2 + 1:
                 motion, fitted_to = fit_motion(running.history(MOST_FITTED), guess), running.sounds
             yield running, motion
@@ -118,7 +137,9 @@ class Tracker:
         number = np.argsort(np.lexsort((points["track"][firsts], points["frame"][firsts])))[number]
         order = np.argsort(number, kind="stable")
         states, covariances = points["mean"][order], points["covariance"][order]
-        states[:, :3] = confine(states[:, :3], covariances[:, :3, :3], motion.region) + self.region.centre
+        states[:, POSITION] = (
+            confine(states[:, POSITION], covariances[:, POSITION, POSITION], motion) + self.region.centre
+        )
         frame, time, log_odds, heard = (points[name][order] for name in ("frame", "time", "log_odds", "heard"))
         picks = np.where(heard[:, None] > 0.5, points["picks"][order], -1)
         return Tracks(number[order], frame, time, states, covariances, expit(log_odds), heard, picks, motion)

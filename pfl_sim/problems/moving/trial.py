@@ -53,10 +53,10 @@ def estimate(recording: Recording, method: TrackingMethod, rng: np.random.Genera
 
 def score(case: MovingCase, scene: Scene, found: Tracks) -> dict[str, Any]:
     truth, setup, times = scene.truth.truth, scene.measurements.setup, scene.truth.times
-    cutoff, order, paths = case.ospa.cutoff, case.ospa.order, Paths(found.track, found.frame, found.states[:, :3])
+    cutoff, order, paths = case.ospa.cutoff, case.ospa.order, Paths(found.track, found.frame, found.positions)
     known = known_association(setup, traffic_of(case.scenario), scene.truth, cutoff)
     own, filtered, smoothed = (score_tracks(truth, each, len(times), cutoff, order) for each in (paths, *known))
-    covered = coverage(truth.positions, paths.positions, found.covariances[:, :3, :3], own.matches)
+    covered = coverage(truth.positions, paths.positions, found.spreads, own.matches)
     series = {
         "ospa": own.ospa,
         "limit_ospa": smoothed.ospa,

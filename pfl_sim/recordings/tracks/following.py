@@ -50,7 +50,7 @@ def follow(fitted: Fitted, schedule: Schedule, shown: bool = False) -> Followed:
 
 
 def _as_sources(fitted: Fitted, tracks: Tracks, frame_of: Indices) -> Sources:
-    positions, covariances = tracks.states[:, :3], tracks.covariances[:, :3, :3].copy()
+    positions, covariances = tracks.positions, tracks.spreads.copy()
     to_image = fitted.model.array.plane.mirror(positions) - positions
     spreads = np.einsum("ja,jab,jb->j", to_image, covariances, to_image)
     mirror = _fit_mirrored(fitted, positions) & (np.square(to_image).sum(axis=1) ** 2 > _APART**2 * spreads)

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logit
@@ -22,8 +23,10 @@ from pfl_sim.tracking.arrivals import ArrivalFrame
 from pfl_sim.tracking.delays import DelayFrames
 from pfl_sim.tracking.fixes import Fix
 from pfl_sim.tracking.frames import Frame, Heard
+from pfl_sim.tracking.gaussians import Axes
 
 _LONG_FRAME = 8.0  # crossings of the array: such a frame may hold several sounds of one source
+_THE_RULE = 0.1  # the share of arrivals that are so late in their frames
 _SPARSE_P_D, _NO_CLUTTER = 0.25, 0.01
 _APART = 4.0  # crossings, between groups of arrivals that have no clock in common
 _SUREST = 1 - 1e-15
@@ -61,7 +64,7 @@ def _repeats(fitted: Fitted) -> bool:
     """Whether long frames are the rule, and not a stray pulse's doing."""
     rows = fitted.request.rows
     assert isinstance(rows, ArrivalRows)
-    return bool((rows.times > _LONG_FRAME * fitted.model.array.crossing).mean() > 0.1)
+    return bool((rows.times > _LONG_FRAME * fitted.model.array.crossing).mean() > _THE_RULE)
 
 
 class _ByFrame(Steps):
@@ -115,6 +118,13 @@ class _Delays(_ByFrame):
                 source_of[piece.entries[holders >= 0].T] = holders[holders >= 0]
 
 
+class _Merged(NamedTuple):
+    """A frame's stretches as one."""
+
+    pulses: Pulses  # timed from the frame's first arrival
+    places: Indices  # of each pulse, in the stretches end to end
+
+
 class _Arrivals(_ByFrame):
     def __init__(self, fitted: Fitted, schedule: Schedule) -> None:
         super().__init__(fitted, schedule)
@@ -123,24 +133,23 @@ class _Arrivals(_ByFrame):
         self.sensors = len(self._model.array.receivers)
 
     def __getitem__(self, index: int) -> Frame:
-        pulses = self._merged(self._pieces[index])[0]
+        pulses = self._merged(self._pieces[index]).pulses
         return ArrivalFrame(self._model.setup, pulses, self._timed, self._search)
 
-    def _merged(self, pieces: list[Stretch]) -> tuple[Pulses, Indices]:
-        """A frame's stretches as one, from the frame's first arrival; and each pulse's place in them, end to end."""
+    def _merged(self, pieces: list[Stretch]) -> _Merged:
         if not pieces:
-            return Pulses(np.empty(0, np.int64), np.empty(0), self._model.period), np.empty(0, np.int64)
+            return _Merged(Pulses(np.empty(0, np.int64), np.empty(0), self._model.period), np.empty(0, np.int64))
         rows, parts, times, end = self._fitted.request.rows, [*map(self._model.corrected, pieces)], [], 0.0
         for piece, part in zip(pieces, parts, strict=True):
             times.append(part.times + (rows.times[piece.entries].min() if isinstance(rows, ArrivalRows) else end))
             end = times[-1].max() + _APART * self._model.array.crossing
         if len(pieces) == 1:
-            return replace(parts[0], times=times[0]), np.arange(len(times[0]))
+            return _Merged(replace(parts[0], times=times[0]), np.arange(len(times[0])))
         receiver_of, joined = np.concatenate([part.receiver_of for part in parts]), np.concatenate(times)
         order = np.lexsort((joined, receiver_of))
         if isinstance(rows, ArrivalRows):  # whose stretches may overlap
             order = np.unique(np.concatenate([piece.entries for piece in pieces]), return_index=True)[1]
-        return Pulses(receiver_of[order], joined[order], sum(part.duration for part in parts)), order
+        return _Merged(Pulses(receiver_of[order], joined[order], sum(part.duration for part in parts)), order)
 
     def _search(self, pulses: Pulses) -> Heard:
         """What `locate` finds, with its doubts. The odds are at the model's own rate of sources."""
@@ -158,10 +167,10 @@ class _Arrivals(_ByFrame):
         return Heard(positions - model.array.space.region.centre, covariances, log_odds, picks, lags, 0 * lags)
 
     def assign(self, step_of: Indices, picks: Indices, source_of: Indices) -> None:
-        merged = [self._merged(pieces)[1] for pieces in self._pieces]
-        for pieces, order, holders in zip(self._pieces, merged, self._holders(step_of, picks), strict=True):
+        merged = (self._merged(pieces).places if len(pieces) > 1 else slice(None) for pieces in self._pieces)
+        for pieces, places, holders in zip(self._pieces, merged, self._holders(step_of, picks), strict=True):
             in_pieces, first = np.full(len(holders), -1), 0
-            in_pieces[order] = holders[: len(order)]
+            in_pieces[places] = holders[: len(in_pieces[places])]
             for piece in pieces:
                 a, b = in_pieces[first + piece.ends.T]
                 source_of[piece.entries[(a == b) & (a >= 0)]] = a[(a == b) & (a >= 0)]
@@ -174,7 +183,7 @@ class _Sounds(Steps):
     sensors, at_sounds = 1, True
 
     def __init__(self, fitted: Fitted, schedule: Schedule, shown: bool) -> None:
-        self._findings = estimate(fitted, shown)
+        self._findings, self._axes = estimate(fitted, shown), Axes(fitted.model.array.space.region)
         sources, timing = self._findings.sources, timing_of(self._findings)
         times = schedule.times[sources.frame_of] + timing.whole + timing.fraction
         self._order = np.argsort(times, kind="stable")[: np.isfinite(times).sum()]
@@ -184,7 +193,9 @@ class _Sounds(Steps):
         fitted, sources, row = self._findings.fitted, self._findings.sources, self._order[index]
         region, existence = fitted.model.array.space.region, min(sources.existence[row], _SUREST)
         log_odds = math.log(existence / (1 - existence))
-        return Fix(region, sources.positions[row] - region.centre, sources.covariances[row] / fitted.widening, log_odds)
+        return Fix(
+            self._axes, sources.positions[row] - region.centre, sources.covariances[row] / fitted.widening, log_odds
+        )
 
     def assign(self, step_of: Indices, picks: Indices, source_of: Indices) -> None:
         holders, rows = np.full(len(self._findings.sources.existence) + 1, -1), np.flatnonzero(picks[:, 0] >= 0)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pfl_sim.errors import warn
-from pfl_sim.model.geometry import Floats
+from pfl_sim.model.geometry import Floats, Indices
 from pfl_sim.model.track_metric import Paths, score_tracks
 from pfl_sim.recordings.checking import check
 from pfl_sim.recordings.estimating import Findings
@@ -15,9 +15,10 @@ from pfl_sim.recordings.inputs import ArrivalRows
 from pfl_sim.recordings.located import assignment_table, receiver_table, settings_of, source_table, timing_of
 from pfl_sim.recordings.scoring import score_table, scored_groups
 from pfl_sim.recordings.tracks.following import Followed
+from pfl_sim.tracking.gaussians import VELOCITY
 
 _FEW_POINTS = 3
-_MANY_TRACKS = 5
+_MANY_TRACKS, _MANY_POINTS = 5, 0.2  # short tracks, and their share of all points, that are warned of
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +57,7 @@ def tabulate(followed: Followed) -> Tracked:
 def _warn_about_fragments(followed: Followed) -> None:
     lengths = np.bincount(followed.tracks.track)
     short = lengths[lengths < _FEW_POINTS]
-    if len(short) >= _MANY_TRACKS and short.sum() > 0.2 * lengths.sum():
+    if len(short) >= _MANY_TRACKS and short.sum() > _MANY_POINTS * lengths.sum():
         stated = [name for name, value in vars(followed.tracks.motion.stated).items() if value is not None]
         options = " and ".join("--" + name.replace("_", "-") for name in stated)
         warn(
@@ -79,14 +80,14 @@ def _track_table(followed: Followed, sources: pd.DataFrame) -> pd.DataFrame:
         times = rows.clock.restore(frame_of, 0 * frame_of, _since_frame(followed))
     stretch = np.ones((len(frame_of), 3))
     if site.geography is not None:
-        stretch = site.geography.stretch(site.to_coordinates(tracks.states[:, :3]))
-    variances = np.diagonal(tracks.covariances, axis1=1, axis2=2)[:, 3:].clip(0)
+        stretch = site.geography.stretch(site.to_coordinates(tracks.positions))
+    variances = np.diagonal(tracks.covariances, axis1=1, axis2=2)[:, VELOCITY].clip(0)
     table = {
         "track": tracks.track,
         "frame": sources["frame"],
         "time": times,
         **{axis: sources[axis] for axis in site.axes},
-        **dict(zip(("vx", "vy", "vz"), (tracks.states[:, 3:] * stretch).T, strict=True)),
+        **dict(zip(("vx", "vy", "vz"), (tracks.states[:, VELOCITY] * stretch).T, strict=True)),
         **{name: sources[name] for name in ("existence", "std_x", "std_y", "std_z")},
         **dict(zip(("std_vx", "std_vy", "std_vz"), (np.sqrt(variances) * stretch).T, strict=True)),
         "heard": tracks.heard,
@@ -114,7 +115,7 @@ def _score_table(followed: Followed) -> pd.DataFrame:
     return scores.assign(gospa=result.gospa[places], gospa_position=result.position[places], switches=switches)
 
 
-def _places_in_time(followed: Followed, groups: int) -> Any:
+def _places_in_time(followed: Followed, groups: int) -> Indices:
     """Each scored group's place in time. A stream's are in order, and frames that only the truth has go last."""
     findings: Findings = followed.findings
     if findings.fitted.request.is_stream:
