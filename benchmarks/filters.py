@@ -48,10 +48,10 @@ class Contest(NamedTuple):
 
 CONTESTS = [
     *(Contest(model, noise, "EKF", 30) for model, noise in (("bearings", 1), ("acoustic", 0.1), ("sensor-grid", 1))),
-    Contest("bearings", 1, "BS", 20, 10_000),
-    Contest("acoustic", 0.1, "BS", 5, 10_000),
+    Contest("bearings", 1, "BS", 30, 10_000),
+    Contest("acoustic", 0.1, "BS", 10, 10_000),
     Contest("sensor-grid", 1, "BS", 5, 10_000),
-    Contest("bearings", 1, "PFL-S", 5),
+    Contest("bearings", 1, "PFL-S", 4),
 ]
 
 

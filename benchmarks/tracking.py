@@ -1,26 +1,30 @@
 """The tracker against its rivals, on clutter alone, on public recordings and at scale.
 
-Arguments choose among `rivals`, `clutter`, `recorded` and `scale`. Times are CPU times.
+Arguments choose among `rivals`, `clutter`, `recorded` and `scale`. Times are CPU times. `benchmarks/peers` says how
+the rivals are found.
 """
 
 import sys
 import time
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import psutil
+from scipy.special import chdtr
 
 from benchmarks.common import shipped, show, show_hardware
+from benchmarks.peers.calling import Peer, call, missing, timed_runs
 from benchmarks.recorded import data_folder
+from pfl_sim.inference.estimate import Estimate
 from pfl_sim.inference.estimator import estimate
 from pfl_sim.model.track_metric import Paths, score_tracks
 from pfl_sim.problems.moving import trial
-from pfl_sim.problems.moving.case import TrackingMethod
-from pfl_sim.problems.moving.limit import known_association
+from pfl_sim.problems.moving.case import MovingScenario, TrackingMethod
 from pfl_sim.recordings import estimating, located
 from pfl_sim.recordings.calibration.fit import fit
 from pfl_sim.recordings.request import read_request
@@ -35,8 +39,20 @@ RECORDINGS: dict[str, dict[str, Any]] = {
     "towed_tag": {"speed": 1562.7, "cutoff": 30},
     "aircraft": {"speed": 299702547, "cutoff": 5000},
 }
-_RUNS = 8
-_GNN_SETTINGS = {"moving": (3, 2), "faint": (30, 3)}  # misses that end a track, and detections that it needs
+_RUNS, _CUTOFF = 8, 5.0
+_ROUNDS = 3  # of which a recording's shortest time counts
+_PEERS = [
+    Peer("nrl-tracker", "nrl_tracker.gnn", "GNN"),
+    Peer("stonesoup", "stonesoup_trackers.gnn", "GNN"),
+    Peer("stonesoup", "stonesoup_trackers.jpda", "JPDA"),
+]
+# The best of those tried with another seed. The gate is in standard deviations, and p_d is that of a fix.
+_PEER_SETTINGS: dict[str, dict[str, float]] = {
+    "moving": {"patience": 3, "fewest": 2, "gate": 4.5, "p_d": 0.95},
+    "faint": {"patience": 30, "fewest": 3, "gate": 4.5, "p_d": 0.15},
+}
+_FALSE_FIXES = 0.1  # in a frame, as JPDA is told
+_SPEED_MARGIN = 1.2  # on a new track's speed, which has wandered since the middle frame
 _CLUTTER_FRAMES = {"moving": 30_000, "faint": 10_000}
 _SCALES = (10_000, 100_000)
 
@@ -46,46 +62,63 @@ def timed(function: Callable[[], Any]) -> tuple[Any, float]:
     return function(), time.process_time() - started
 
 
-def _paths(tracks: Any) -> Paths:
-    return Paths(tracks.track, tracks.frame, tracks.states[:, :3])
+def _peer_task(scenario: MovingScenario, settings: dict[str, float]) -> dict[str, float]:
+    return settings | {
+        "gate_probability": chdtr(3, settings["gate"] ** 2),
+        "clutter_density": _FALSE_FIXES / scenario.build().region.volume,
+        "frame_period": scenario.frame_period,
+        "acceleration_std": scenario.acceleration_std,
+        "speed_std": _SPEED_MARGIN * scenario.speed_std,
+    }
 
 
-def _rivals_on(name: str, run: int) -> dict[str, tuple[float, float, float]]:
-    """Each one's OSPA, share of sources with one track, and milliseconds a frame."""
-    from benchmarks.tracking_rival import gnn_tracks
+def _as_paths(rows: Any) -> Paths:
+    labels, frames, *axes = np.reshape(rows, (-1, 5)).T
+    return Paths(labels.astype(np.int64), frames.astype(np.int64), np.column_stack(axes))
 
+
+def _unjoined(frames: list[Estimate]) -> Paths:
+    points = [(frame, *point) for frame, found in enumerate(frames) for point in found.positions]
+    return _as_paths([(label, *point) for label, point in enumerate(points)])
+
+
+def _rivals_on(name: str, settings: dict[str, float], seed: int = 1, runs: int = _RUNS) -> list[list[str]]:
     scenario = shipped(name).scenario
-    scene, recording = trial.draw(scenario, scene_generator(1, run))
-    frames, locating = timed(
-        lambda: [estimate(recording.setup, each, PFL_R, generator(1)) for each in recording.delays]
+    scenes = [trial.draw(scenario, scene_generator(seed, run)) for run in range(runs)]
+    recordings = [scene.measurements for scene in scenes]
+    tracking = timed_runs(lambda recording: trial.estimate(recording, PFL_R, generator(1)), recordings)
+    locating = timed_runs(
+        lambda recording: [estimate(recording.setup, each, PFL_R, generator(1)) for each in recording.delays],
+        recordings,
     )
-    counts = [len(found.positions) for found in frames]
-    alone = Paths(
-        np.arange(sum(counts)), np.repeat(range(len(frames)), counts), np.vstack([f.positions for f in frames])
-    )
-    joined, joining = timed(lambda: gnn_tracks(recording.times, frames, recording.motion, *_GNN_SETTINGS[name]))
-    results = {
-        "Frame by frame": (alone, locating),
-        "Frame by frame, then Stone Soup": (joined, locating + joining),
-        "PFL-R": timed(lambda: _paths(trial.estimate(recording, PFL_R, generator(1)))),
-        "Known association": (known_association(recording.setup, trial.traffic_of(scenario), scene, 5)[1], np.nan),
-    }
-    scores = {label: score_tracks(scene.truth, paths, len(frames), 5, 1) for label, (paths, _) in results.items()}
-    return {
-        label: (score.ospa.mean(), score.followed / scenario.sources, 1e3 * results[label][1] / len(frames))
-        for label, score in scores.items()
-    }
+
+    def row(label: str, found: list[Paths], seconds: Any) -> list[str]:
+        pairs = zip(scenes, found, strict=True)
+        scores = [score_tracks(scene.truth.truth, paths, scenario.frames, _CUTOFF, 1) for scene, paths in pairs]
+        ospa, followed = [score.ospa.mean() for score in scores], np.mean([score.followed for score in scores])
+        error = f"{np.mean(ospa):.3f} ± {np.std(ospa, ddof=1) / runs**0.5:.3f}"
+        times = f"{1e3 * np.mean(seconds) / scenario.frames:.2f}", f"{np.mean(seconds) / np.mean(tracking.seconds):.2f}"
+        return [name, label, error, f"{followed / scenario.sources:.0%}", *times]
+
+    rows = [
+        row("The tracker", [Paths(own.track, own.frame, own.positions) for own in tracking.answers], tracking.seconds),
+        row("Frame by frame", list(map(_unjoined, locating.answers)), locating.seconds),
+    ]
+    fixes = [
+        {"frames": [{"positions": found.positions, "covariances": found.covariances} for found in frames]}
+        for frames in locating.answers
+    ]
+    for peer in filter(lambda peer: peer.installed, _PEERS):
+        joining = call(peer, _peer_task(scenario, settings), fixes)
+        seconds = np.add(locating.seconds, joining.seconds)
+        rows.append(row(f"Frame by frame, then {peer.label}", list(map(_as_paths, joining.answers)), seconds))
+    return rows
 
 
 def rivals() -> None:
-    rows = []
-    for name in _GNN_SETTINGS:
-        runs = [_rivals_on(name, run) for run in range(_RUNS)]
-        for label in runs[0]:
-            ospa, followed, cost = np.array([run[label] for run in runs]).T
-            error = f"{ospa.mean():.3f} ± {ospa.std(ddof=1) / _RUNS**0.5:.3f}"
-            rows.append([name, label, error, f"{followed.mean():.0%}", f"{np.median(cost):.2f}"])
-    show(f"{_RUNS} runs", ["Config", "Method", "OSPA (m) ± SE", "One track", "ms a frame"], rows)
+    rows = [row for name, settings in _PEER_SETTINGS.items() for row in _rivals_on(name, settings)]
+    header = ["Config", "Method", "OSPA (m) ± SE", "One track", "ms a frame", "Over the tracker's"]
+    show(f"{_RUNS} runs", header, rows, missing(_PEERS))
 
 
 def clutter() -> None:
@@ -97,16 +130,26 @@ def clutter() -> None:
     show("Clutter alone", ["Config", "Frames", "Tracks"], rows)
 
 
-def compare_on(name: str) -> tuple[tracked.Tracked, located.Located, float]:
-    """`track` and `locate` on a public recording, told only the speed, and the ratio of their times after the fit."""
+class Compared(NamedTuple):
+    tracks: tracked.Tracked
+    sources: located.Located
+    steps: list[Callable[[], Any]]  # after the fit: locating, tracking, and tracking with the motion stated
+
+
+def compare_on(name: str) -> Compared:
+    """`track` and `locate` on a public recording, told only the speed."""
     given = dict(RECORDINGS[name])
     period, files = given.pop("frame_period", None), ("arrivals", "receivers", "truth")
     request = read_request(*(data_folder() / name / f"{table}.csv" for table in files), **given)
     fitted, schedule = fit(request), read_schedule(request, frame_period=period)
-    warm_up("PFL-R")
-    findings, locating = timed(partial(estimating.estimate, fitted))
-    followed, tracking = timed(partial(following.follow, fitted, schedule))
-    return tracked.tabulate(followed), located.tabulate(findings), tracking / locating
+    followed = following.follow(fitted, schedule)
+    motion = {key: getattr(followed.tracks.motion, key) for key in ("acceleration_std", "speed_std")}
+    stated = replace(schedule, options=schedule.options.model_copy(update=motion))
+    steps = [
+        partial(estimating.estimate, fitted),
+        *(partial(following.follow, fitted, own) for own in (schedule, stated)),
+    ]
+    return Compared(tracked.tabulate(followed), located.tabulate(estimating.estimate(fitted)), steps)
 
 
 def mean_ospa(scores: pd.DataFrame) -> float:
@@ -116,16 +159,17 @@ def mean_ospa(scores: pd.DataFrame) -> float:
 def recorded() -> None:
     rows, note = [], ""
     for name in RECORDINGS:
-        tracks, sources, ratio = compare_on(name)
+        tracks, sources, steps = compare_on(name)
+        locating, *tracking = np.min([[timed(step)[1] for step in steps] for _ in range(_ROUNDS)], axis=0)
+        times = f"{1e3 * locating / len(sources.scores):.2f}", *(f"{seconds / locating:.2f}" for seconds in tracking)
         errors = (f"{mean_ospa(result.scores):.4g}" for result in (tracks, sources))
-        rows.append([name, str(tracks.tracks["track"].nunique()), *errors, f"{ratio:.2f}"])
+        rows.append([name, str(tracks.tracks["track"].nunique()), *errors, *times])
         if name == "aircraft":
             truth = pd.read_csv(data_folder() / name / "truth.csv", usecols=["frame", "aircraft"])
             each = tracks.tracks[tracks.tracks["heard"] > 0.5].merge(truth).groupby("track")["aircraft"]
             note = f"Of {(each.size() > 1).sum()} longer aircraft tracks, {(each.nunique() > 1).sum()} mix two."
-    show(
-        "Public recordings", ["Recording", "Tracks", "OSPA of track (m)", "Of locate", "Time over locate's"], rows, note
-    )
+    header = ["Recording", "Tracks", "OSPA of track (m)", "Of locate", "ms a frame, locate", "Track over locate"]
+    show("Public recordings", [*header, "With the motion stated"], rows, note)
 
 
 def scale() -> None:

@@ -80,10 +80,7 @@ def _serve(name: str) -> None:
     import numpy as np
 
     def as_arrays(entries: dict[str, Any]) -> dict[str, Any]:
-        return {
-            key: np.array(value) if isinstance(value, list) and key != "runs" else value
-            for key, value in entries.items()
-        }
+        return {key: np.array(value) if isinstance(value, list) else value for key, value in entries.items()}
 
     if hasattr(os, "sched_setaffinity"):  # one core, as pflsim has, whatever threads the peer would start
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})

@@ -91,8 +91,7 @@ def log_density(offsets: Floats, covariances: Floats, axes: Axes) -> Floats:
 def confine(positions: Floats, covariances: Floats, axes: Axes) -> Floats:
     """The likeliest positions in the region."""
     positions = positions.copy()
-    if ((positions < axes.region.lower) | (positions > axes.region.upper)).any():
-        _confine_each(positions, covariances.copy(), axes.box)
+    _confine_each(positions, covariances.copy(), axes.box)
     return positions
 
 

@@ -10,6 +10,7 @@ from pfl_sim.experiment.results import Results
 from pfl_sim.model.geometry import Floats
 from pfl_sim.problems.filtering.case import FilteringCase
 from pfl_sim.report.figures.accuracy import error_against_time, error_distribution, sweep_curves
+from pfl_sim.report.figures.labelling import name_lines
 from pfl_sim.report.figures.style import MOST_SERIES, Chart, case_style, literal, new_figure, plain_log_ticks
 from pfl_sim.report.statistics import comparable_groups
 
@@ -65,7 +66,7 @@ def _over_time(
             if finish:
                 finish(axes, panel)
             plain_log_ticks(axes.yaxis)
-    chart.legend(lines.values(), map(literal, lines), loc="outside lower center", ncols=3, frameon=False, fontsize=9)
+    name_lines(axes, {literal(label): line for label, line in lines.items()}, loc="outside lower center", ncols=3)
     return Chart(chart, f"{quantity[0].upper()}{quantity[1:]} over time", caption)
 
 
@@ -98,8 +99,8 @@ def nees_over_time(results: Results) -> Chart | None:
 
 
 FIGURES = {
-    "error-cost": error_against_time,
     "sweep": sweep_curves,
+    "error-cost": error_against_time,
     "error-steps": error_over_time,
     "ess": ess_over_time,
     "nees": nees_over_time,

@@ -26,6 +26,7 @@ _EPISODES: dict[str, Callable[..., Episode]] = {
     "acoustic": acoustic, "sensor-grid": sensor_grid, "counts": counts, "bearings": bearings,
 }  # fmt: skip
 _HIGHEST_NEES = 1e12  # that of a cloud which has shrunk to a point
+_TAIL = 0.025  # on each side of the 95% interval
 
 
 class Observed(NamedTuple):
@@ -86,7 +87,7 @@ def score(case: FilteringCase, scene: Scene, found: Filtered) -> dict[str, Any]:
     if case.measure.limit_column:
         exact = estimate(scene.measurements, FilterMethod.model_validate("EKF"), np.random.default_rng(0))
         limit = episode.errors(_offsets(episode, exact)).overall
-    inside = (chdtri(n, 0.975) <= n * nees) & (n * nees <= chdtri(n, 0.025))
+    inside = (chdtri(n, 1 - _TAIL) <= n * nees) & (n * nees <= chdtri(n, _TAIL))
     return {
         "error": None if lost else errors.overall,
         "lost": lost,

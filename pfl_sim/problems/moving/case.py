@@ -69,7 +69,8 @@ class MovingCase(TdoaCase):
 
 
 Series = list[NonNegativeFloat]
-Row = Annotated[list[float], Field(min_length=5, max_length=5)]  # label, frame, x, y, z
+ROW_SIZE = 5  # label, frame, x, y, z
+Row = Annotated[list[float], Field(min_length=ROW_SIZE, max_length=ROW_SIZE)]
 
 
 class MovingRecord(Record):

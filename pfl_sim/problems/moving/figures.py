@@ -7,7 +7,7 @@ import numpy as np
 from pfl_sim.experiment.problem import Case
 from pfl_sim.experiment.results import Results
 from pfl_sim.model.track_metric import Paths
-from pfl_sim.problems.moving.case import GOSPA_PARTS
+from pfl_sim.problems.moving.case import GOSPA_PARTS, ROW_SIZE
 from pfl_sim.report.figures.accuracy import error_against_time, error_distribution, sweep_curves
 from pfl_sim.report.figures.style import LIMIT_STYLE, MOST_SERIES, Chart, case_style, literal, new_figure
 from pfl_sim.report.figures.tracks import draw_paths
@@ -62,8 +62,8 @@ def gospa_parts(results: Results) -> Chart | None:
 
 
 def _paths(stored: list[list[float]]) -> Paths:
-    rows = np.reshape(stored, (-1, 5))
-    return Paths(rows[:, 0].astype(int), rows[:, 1].astype(int), rows[:, 2:])
+    labels, frames, *axes = np.reshape(stored, (-1, ROW_SIZE)).T
+    return Paths(labels.astype(int), frames.astype(int), np.column_stack(axes))
 
 
 def one_scene(results: Results) -> Chart | None:
@@ -77,10 +77,10 @@ def one_scene(results: Results) -> Chart | None:
 
 
 FIGURES = {
+    "sweep": sweep_curves,
     "over-time": errors_over_time,
     "gospa-parts": gospa_parts,
     "ospa-time": error_against_time,
-    "sweep": sweep_curves,
     "errors": error_distribution,
     "scene": one_scene,
 }

@@ -11,6 +11,8 @@ from pfl_sim.model.tdoa import range_difference_gradients, range_differences
 from pfl_sim.model.track_metric import Paths
 from pfl_sim.problems.moving.simulator import MovingScene, Traffic
 
+_FILTER, _SMOOTHER = 0, 1
+
 
 def known_association(setup: Setup, traffic: Traffic, scene: MovingScene, cutoff: float) -> tuple[Paths, Paths]:
     """The filter's tracks and the smoother's. A position is left out while its RMS error is above the cutoff."""
@@ -49,10 +51,10 @@ def _filter_and_smooth(precisions: Floats, weighted: Floats, sides: Floats, traf
         # Joseph's form, since the first prior is a million times as wide as the posterior.
         keep = np.eye(2 * size) - np.pad(gain @ precisions[k], ((0, 0), (0, size)))
         P[:, k] = keep @ covariance @ keep.T + gain @ precisions[k] @ gain.T
-        mean, covariance = F @ means[0, k], F @ P[0, k] @ F.T + Q
+        mean, covariance = F @ means[_FILTER, k], F @ P[_FILTER, k] @ F.T + Q
     for k in range(count - 2, -1, -1):
-        predicted = F @ P[0, k] @ F.T + Q
-        gain = np.linalg.lstsq(predicted, F @ P[0, k], rcond=None)[0].T
-        means[1, k] += gain @ (means[1, k + 1] - F @ means[0, k])
-        P[1, k] += gain @ (P[1, k + 1] - predicted) @ gain.T
+        predicted = F @ P[_FILTER, k] @ F.T + Q
+        gain = np.linalg.lstsq(predicted, F @ P[_FILTER, k], rcond=None)[0].T
+        means[_SMOOTHER, k] += gain @ (means[_SMOOTHER, k + 1] - F @ means[_FILTER, k])
+        P[_SMOOTHER, k] += gain @ (P[_SMOOTHER, k + 1] - predicted) @ gain.T
     return means[..., :size], P[..., :size, :size]

@@ -68,9 +68,11 @@ def _move(
 ) -> Floats:
     """The next positions under white-noise acceleration, drawn exactly; NaN once a source has vanished."""
     period = traffic.frame_period
-    noise = traffic.acceleration_std * np.sqrt(period) * rng.standard_normal((2, steps, *places.shape)) * region.free
-    after = velocities + np.cumsum(noise[0], axis=0)
-    positions = places + period * np.cumsum(after - noise[0] / 2 + noise[1] / np.sqrt(12), axis=0)
+    scale = traffic.acceleration_std * np.sqrt(period)
+    kicks, bends = scale * rng.standard_normal((2, steps, *places.shape)) * region.free
+    after = velocities + np.cumsum(kicks, axis=0)
+    # A step's mean velocity is halfway between its ends, plus a Brownian bridge's mean, of 1/12 of a kick's variance.
+    positions = places + period * np.cumsum(after - kicks / 2 + bends / np.sqrt(12), axis=0)
     outside = ((positions < region.lower) | (positions > region.upper)).any(axis=2)
     gone = np.arange(steps)[:, None] >= steps * rng.uniform(1 / 3, 4 / 3, len(places))
     positions[gone | (np.cumsum(outside, axis=0) > 0)] = np.nan

@@ -54,7 +54,10 @@ def all_tables(results: Results) -> list[Table]:
 def _gospa(results: Results) -> Table:
     fields = {"GOSPA": "gospa", "Position": "gospa_position", "Missed": "gospa_missed", "False": "gospa_false"}
     fields |= {"Switches": "gospa_switches", "Limit": "limit_gospa", "Filter": "filter_gospa"}
-    columns = {heading: _means(results, field) for heading, field in fields.items()}
+    means = {
+        field: [mean_of(results, case, field).value for case in results.started_cases] for field in fields.values()
+    }
+    columns = {heading: column(means[field], like=means["gospa"]) for heading, field in fields.items()}
     note = (
         "At order 1, GOSPA is the sum of the next four columns. A missed or false source costs half the cutoff, and "
         "a change of track the whole. At another order the parts are in metres to that power."

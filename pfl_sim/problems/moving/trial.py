@@ -18,6 +18,8 @@ from pfl_sim.tracking.motion import Stated
 from pfl_sim.tracking.tracker import Tracker, Tracks
 
 _MOST_TIMES = 120  # of a record's series and paths; a longer run is stored more coarsely
+_PATH_STRIDE = 3  # stored times to each point of a path
+_TIME_DIGITS, _SCORE_DIGITS = 12, 4
 
 
 class Recording(NamedTuple):
@@ -79,10 +81,10 @@ def score(case: MovingCase, scene: Scene, found: Tracks) -> dict[str, Any]:
         "intervals": covered[:, setup.region.free].size,
         "covered": int(covered[:, setup.region.free].sum()),
         "acceleration_std": found.motion.acceleration_std,
-        "times": _block_means(times, stride, 12),
-        "series": {name: _block_means(values, stride, 4) for name, values in series.items()},
-        "truth": _rows(truth, 3 * stride),
-        "tracks": _rows(paths, 3 * stride),
+        "times": _block_means(times, stride, _TIME_DIGITS),
+        "series": {name: _block_means(values, stride, _SCORE_DIGITS) for name, values in series.items()},
+        "truth": _rows(truth, _PATH_STRIDE * stride),
+        "tracks": _rows(paths, _PATH_STRIDE * stride),
     }
 
 

@@ -32,7 +32,7 @@ def plot_tracked(followed: Followed, path: Path) -> None:
     names, aspect = METRES, 1.0
     if site.geography is not None:
         names, aspect = _DEGREES, site.geography.metres_a_degree[1] / site.geography.metres_a_degree[0]
-    paths = Paths(tracks.track, np.arange(len(tracks.track)), _drawn(site, tracks.states[:, :3]))
+    paths = Paths(tracks.track, np.arange(len(tracks.track)), _drawn(site, tracks.positions))
     chart = draw_paths(paths, truth, times, _drawn(site, site.on_map), names, aspect)
     chart.axes[-1].set_xlabel("seconds since the recording began")
     count = len(np.unique(tracks.track))
