@@ -6,7 +6,7 @@ _SCENE, _ESTIMATOR = 0, 1
 
 
 def generator(seed: int, *stream: int) -> np.random.Generator:
-    """One of a seed's independent streams. SFC64 is NumPy's fastest, and BS does little but draw."""
+    """One of a seed's independent streams. SFC64 is NumPy's fastest."""
     return np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=stream)))
 
 

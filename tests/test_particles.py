@@ -12,7 +12,7 @@ from pfl_sim.inference.births import wide_births
 from pfl_sim.inference.estimate import Diagnostics
 from pfl_sim.inference.particles import ParticleBeliefs
 from pfl_sim.inference.prior_particles import Part, UniformPrior, draw_within
-from pfl_sim.inference.screening import Shells
+from pfl_sim.inference.screening import Screen, Shells
 from pfl_sim.inference.wide_prior import WidePrior
 from pfl_sim.model.geometry import Region
 from pfl_sim.model.tdoa import range_differences
@@ -96,6 +96,17 @@ def test_the_screen_keeps_exactly_what_float64_would(scale, offset, reach, wide)
     kept = drawn(prior, count, np.random.default_rng(0), Shells(scale * receivers, scale * ranges, scale * reach))
     assert within.sum() >= 100
     np.testing.assert_array_equal(kept, points[within])
+
+
+def test_the_screen_allows_for_the_largest_cell_and_little_more():
+    # One slab is nearly the whole baseline, along which the range difference is steepest.
+    x, fixed = np.append(np.linspace(-1000, -999, 128), 1000), np.zeros(2)
+    parts, receivers = [Part(3000, (x, fixed, fixed))], np.array([[1000.0, 0, 0], [-1000, 0, 0]])
+    points = draw_within(EVERYWHERE, parts, np.random.default_rng(0)).T
+    points = points[points[:, 0] > -999]
+    shells = Shells(receivers, np.sort(range_differences(points, receivers[None])[:, 0]), 1e-9)
+    np.testing.assert_array_equal(draw_within(shells, parts, np.random.default_rng(0)).T, points)
+    assert len(Screen(np.random.default_rng(0)).draw(*parts[0], shells)) == len(points) > 15
 
 
 def test_slabs_have_equal_probability_and_are_uniform_within():

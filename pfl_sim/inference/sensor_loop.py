@@ -14,11 +14,10 @@ import numpy as np
 from pfl_sim.flow.compiled.jit import compiled
 from pfl_sim.inference.association import associate
 from pfl_sim.inference.estimate import Diagnostics
-from pfl_sim.model.geometry import Floats, Indices, Setup
+from pfl_sim.model.geometry import NEVER, Floats, Indices, Setup
 
 PRUNE_BELOW = 1e-4
 DECLARE_ABOVE = 0.5
-_NEVER = 1e-6  # stands in for no clutter and for no misses, where the messages would be 0/0
 
 
 class Beliefs(Protocol):
@@ -35,12 +34,12 @@ class Beliefs(Protocol):
 
 
 def detection_probability(setup: Setup) -> float:
-    return min(setup.p_d, 1 - _NEVER)
+    return min(setup.p_d, 1 - NEVER)
 
 
 def clutter_intensities(setup: Setup) -> Floats:
     """k for each sensor: false measurements for each metre of range difference."""
-    return max(setup.clutter_mean, _NEVER) / (2 * setup.baselines)
+    return max(setup.clutter_mean, NEVER) / (2 * setup.baselines)
 
 
 def sensor_loop(
