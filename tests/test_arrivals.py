@@ -10,7 +10,8 @@ from scipy.stats import cauchy, norm
 from pfl_sim.flow.compiled.jit import compiled
 from pfl_sim.inference.arrivals import learning
 from pfl_sim.inference.arrivals.chart import chart_of, place
-from pfl_sim.inference.arrivals.search import Found, search
+from pfl_sim.inference.arrivals.found import Found
+from pfl_sim.inference.arrivals.search import search
 from pfl_sim.model.arrival_simulator import listening_time, simulate_arrivals
 from pfl_sim.model.arrivals import ECHO_SCALES, Array, ArrivalSetup, Clutter, Errors, Hearing, Pulses
 from pfl_sim.model.geography import Geography

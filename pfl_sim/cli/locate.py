@@ -4,7 +4,7 @@ from typing import Any
 import click
 
 from pfl_sim.cli.common import announce_compilation
-from pfl_sim.cli.recording import STANDARD_OUTPUT, read, recording_options, wants_geojson, write_csv
+from pfl_sim.cli.recording import print_tables, read, recording_options, write_csv, write_result
 
 
 @click.command()
@@ -25,15 +25,11 @@ def locate(out: Path | None, assignments: Path | None, plot: Path | None, **give
     from pfl_sim.recordings.estimating import estimate
     from pfl_sim.recordings.located import tabulate
     from pfl_sim.report.located import located_summary, located_table, settings_table
-    from pfl_sim.report.markup import to_text
 
     with announcing(announce_compilation):
         fitted = fit(request)
         located = tabulate(check(estimate(fitted, shown=True)))
-    if out and wants_geojson(out, request):
-        write_points(out, located.sources)
-    else:
-        write_csv(out, located.sources)
+    write_result(out, located.sources, request, write_points)
     write_csv(assignments, located.assignments)
     if plot:
         from pfl_sim.report.figures.located import plot_located
@@ -41,4 +37,4 @@ def locate(out: Path | None, assignments: Path | None, plot: Path | None, **give
         plot_located(fitted, located, plot)
     tables = [located_table(request, located)] if out is None else []
     tables += [settings_table(fitted), located_summary(request, located)]
-    click.echo("\n\n".join(map(to_text, tables)), err=STANDARD_OUTPUT in (out, assignments))
+    print_tables(tables, out, assignments)

@@ -1,6 +1,7 @@
 """The options and the outputs that `locate` and `track` share."""
 
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from pfl_sim.recordings.request import Request
+    from pfl_sim.report.markup import Table
 
 STANDARD_OUTPUT = Path("-")
 _PLOT_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
@@ -121,8 +123,21 @@ def read(out: Path | None, assignments: Path | None, plot: Path | None, **given:
     return request
 
 
-def wants_geojson(path: Path | None, request: "Request") -> bool:
-    return path is not None and path.suffix.lower() in _GEOJSON and request.site.geography is not None
+def write_result(
+    path: Path | None, table: "pd.DataFrame", request: "Request", write_geojson: Callable[[Path, "pd.DataFrame"], None]
+) -> None:
+    """As GeoJSON if the name asks for it and the receivers have latitudes, and else as CSV."""
+    if path and path.suffix.lower() in _GEOJSON and request.site.geography is not None:
+        write_geojson(path, table)
+    else:
+        write_csv(path, table)
+
+
+def print_tables(tables: list["Table"], *outputs: Path | None) -> None:
+    """On standard error, if one of the outputs has taken standard output."""
+    from pfl_sim.report.markup import to_text
+
+    click.echo("\n\n".join(map(to_text, tables)), err=STANDARD_OUTPUT in outputs)
 
 
 def write_csv(path: Path | None, table: "pd.DataFrame") -> None:

@@ -34,7 +34,7 @@ def _export_of(problem: str, stream: bool) -> Export:
     return Export(export.FILES, export.export_scenes, ("speed", "noise_std", "p_d", "clutter_mean"))
 
 
-@click.command()
+@click.command(short_help="Write a config's scenes as measurement files.")
 @click.argument("config")
 @click.option("--out", type=PATH, metavar="DIR", required=True, help="The folder for the three files.")
 @config_options

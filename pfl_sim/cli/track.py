@@ -4,7 +4,7 @@ from typing import Any
 import click
 
 from pfl_sim.cli.common import announce_compilation
-from pfl_sim.cli.recording import STANDARD_OUTPUT, read, recording_options, wants_geojson, write_csv
+from pfl_sim.cli.recording import print_tables, read, recording_options, write_csv, write_result
 
 _OWN = ("frame_period", "acceleration_std", "speed_std", "longest_gap", "causal")
 
@@ -35,20 +35,16 @@ def track(out: Path | None, assignments: Path | None, plot: Path | None, **given
     from pfl_sim.recordings.calibration.fit import fit
     from pfl_sim.recordings.tracks.following import follow
     from pfl_sim.recordings.tracks.tracked import tabulate
-    from pfl_sim.report.markup import to_text
     from pfl_sim.report.tracked import tracked_settings, tracked_summary, tracks_table
 
     with announcing(announce_compilation):
         followed = follow(fit(request), schedule, shown=True)
         tracked = tabulate(followed)
-    if out and wants_geojson(out, request):
-        write_lines(out, tracked.tracks)
-    else:
-        write_csv(out, tracked.tracks)
+    write_result(out, tracked.tracks, request, write_lines)
     write_csv(assignments, tracked.assignments)
     if plot:
         from pfl_sim.report.figures.tracked import plot_tracked
 
         plot_tracked(followed, plot)
     tables = [tracks_table(request, tracked), tracked_settings(followed), tracked_summary(followed, tracked)]
-    click.echo("\n\n".join(map(to_text, tables)), err=STANDARD_OUTPUT in (out, assignments))
+    print_tables(tables, out, assignments)

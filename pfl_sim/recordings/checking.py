@@ -8,7 +8,7 @@ from pfl_sim.errors import quoted, warn
 from pfl_sim.recordings.calibration.fit import Fitted
 from pfl_sim.recordings.calibration.region import is_level
 from pfl_sim.recordings.estimating import Findings
-from pfl_sim.recordings.flags import FLAGS, directions_fixed, fits_mirrored, mirrored
+from pfl_sim.recordings.flags import FLAGS, directions_fixed, fits_mirrored
 from pfl_sim.recordings.inputs import DelayRows
 
 _LARGE_NOISE = 0.04  # of the time that a wave takes to cross the array
@@ -22,6 +22,7 @@ def check(findings: Findings) -> Findings:
     fitted = findings.fitted
     check_fit(fitted, any_source=len(findings.sources.positions) > 0)
     _warn_about_flags(findings)
+    _warn_about_withheld(findings)
     _warn_about_empty_frames(findings)
     _warn_about_leftovers(findings)
     _warn_about_method(findings)
@@ -133,7 +134,9 @@ def _warn_about_geometry(fitted: Fitted) -> None:
             "coordinates. Add receivers off the array's line, or fix a coordinate with equal bounds in --region"
         )
         return
-    far_apart = np.linalg.norm(mirrored(model, points) - points, axis=1) > 0.1 * region.sides[region.free].min()
+    far_apart = (
+        np.linalg.norm(model.array.plane.mirror(points) - points, axis=1) > 0.1 * region.sides[region.free].min()
+    )
     if (fits_mirrored(model, points, weights) & far_apart).mean() > 0.05 and model.noise_std < model.array.crossing:
         warn(
             "the array is flat and the region lies on both sides of it, so a source has a mirror solution that "
@@ -148,6 +151,17 @@ def _warn_about_flags(findings: Findings) -> None:
             first = quoted(request.rows.frames[sources.frame_of[flagged.argmax()]])
             where = "" if request.is_stream else f" (first in frame {first})"
             warn(f"{flagged.sum()} of {len(flagged)} sources, flagged `{flag}`, {meaning}{where}")
+
+
+def _warn_about_withheld(findings: Findings) -> None:
+    request = findings.fitted.request
+    if findings.withheld:
+        where = "" if request.is_stream else f" (first in frame {quoted(request.rows.frames[min(findings.withheld)])})"
+        warn(
+            f"{sum(findings.withheld.values())} more sources are left out, as the {request.noun}s are too crowded for "
+            f"a second search to find them again{where}. Real ones are probably missing. More receivers, fewer false "
+            f"{request.noun}s or a smaller --region would help"
+        )
 
 
 def _warn_about_method(findings: Findings) -> None:

@@ -1,8 +1,9 @@
 """The third stage: the sources of every piece of a recording, put together."""
 
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Mapping
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,6 +47,15 @@ class Findings:
     fitted: Fitted
     sources: Sources  # by frame
     source_of: Indices  # for each measurement of the recording: a row of `sources`, or -1
+    withheld: Mapping[int, int] = field(default_factory=dict)  # by frame: sources too uncertain to list, in a crowd
+
+
+class _Solved(NamedTuple):
+    """Of one piece."""
+
+    sources: Sources
+    source_of: Indices  # for each of its entries
+    withheld: int
 
 
 class _Task(NamedTuple):
@@ -69,14 +79,16 @@ def estimate(fitted: Fitted, shown: bool = False) -> Findings:
         solved = dict(progress(outcomes, len(fitted.pieces), unit, shown=shown))
 
     source_of, parts, count = np.full(len(request.used), -1), [_NO_SOURCES], 0
+    withheld: Counter[int] = Counter()
     for number, piece in enumerate(fitted.pieces):
-        sources, own = solved.pop(number)
+        sources, own, left_out = solved.pop(number)
+        withheld[piece.frame] += left_out
         kept = _belonging(piece, own, len(sources.existence), source_of)
         numbers = np.append(np.where(kept, count + np.cumsum(kept) - 1, -1), -1)[own]
         source_of[piece.entries[numbers >= 0]] = numbers[numbers >= 0]
         parts.append(Sources._make(column[kept] for column in sources))
         count += int(kept.sum())
-    return Findings(fitted, Sources(*map(np.concatenate, zip(*parts, strict=True))), source_of)
+    return Findings(fitted, Sources(*map(np.concatenate, zip(*parts, strict=True))), source_of, +withheld)
 
 
 def _belonging(piece: Piece, own: Indices, sources: int, source_of: Indices) -> Mask:
@@ -98,17 +110,15 @@ def _tasks(fitted: Fitted) -> Iterator[_Task]:
             first, size = number, 0
 
 
-def _work(task: _Task) -> list[tuple[int, tuple[Sources, Indices]]]:
+def _work(task: _Task) -> list[tuple[int, _Solved]]:
     return [(number, _solve(task, piece)) for number, piece in enumerate(task.pieces, task.first)]
 
 
-def _solve(task: _Task, piece: Piece) -> tuple[Sources, Indices]:
-    """A piece's sources, and each of its entries' source."""
-    solution = task.model.solve(piece, task.method, task.seed)
+def _solve(task: _Task, piece: Piece) -> _Solved:
+    solution = task.model.solve_thoroughly(piece, task.method, task.seed)
     if not len(solution):
-        return _NO_SOURCES, piece.sources_of(solution)
+        return _Solved(_NO_SOURCES, piece.sources_of(solution), solution.withheld)
     covariances, alternatives, flags = judge(task.model, solution, task.widening)
     frame_of = np.full(len(solution), piece.frame)
-    return Sources(
-        frame_of, solution.positions, covariances, solution.existence, alternatives, flags
-    ), piece.sources_of(solution)
+    sources = Sources(frame_of, solution.positions, covariances, solution.existence, alternatives, flags)
+    return _Solved(sources, piece.sources_of(solution), solution.withheld)

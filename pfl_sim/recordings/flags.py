@@ -14,7 +14,7 @@ FLAGS = {
     "unfixed": "were heard by too few receivers to fix a position; their std covers the region",
     "misfit": "have residuals far above the noise; their std is scaled up to match",
     "edge": "lie on the region's edge, and may be outside it",
-    "crowded": "are among more arrivals at once than the search can try; some may be false, and others missed",
+    "crowded": "are among so many measurements that chance fits them as well; some may be false, and others missed",
 }
 _MISFIT_RATIO, _MISFIT_CHANCE = 1.5, 1e-4
 _MIRROR_CHI2 = 7.4  # a mirror image that fits this much worse has odds of 1 in 40
@@ -29,27 +29,19 @@ class Judged(NamedTuple):
 
 
 def judge(model: Model[Any], solution: Solution, widening: float) -> Judged:
+    """`widening` is a factor on the noise's variance, for all sources."""
     positions, weights, region = solution.positions, solution.weights, model.array.space.region
-    covariances, fixed = solution.covariances.copy(), directions_fixed(model, positions, weights) >= region.dimension
+    fixed = directions_fixed(model, positions, weights) >= region.dimension
 
-    H = model.sensitivities(positions, weights)
     chi2 = np.square(model.whitened(solution.residuals, weights)).sum(axis=1)
     spare = solution.firm.sum(axis=1) - model.unknowns
     misfit = fixed & (spare > 0) & (chi2 > _MISFIT_RATIO**2 * spare) & (chdtrc(spare.clip(1), chi2) < _MISFIT_CHANCE)
-    scale = widening * np.where(misfit, chi2 / spare.clip(1), 1)
-    if (scale > 1).any():
-        # Only the fit's own part grows with the noise. A region keeps it finite where the fit fixes little.
-        prior = np.diag(np.divide(12, region.sides**2, out=np.ones(3), where=region.free))
-        information = H.transpose(0, 2, 1) @ H
-        covariances += np.linalg.inv(information / scale[:, None, None] + prior) - np.linalg.inv(information + prior)
+    covariances = _with_more_noise(model, solution, widening * np.where(misfit, chi2 / spare.clip(1), 1))
 
-    to_image, has_rival = mirrored(model, positions) - positions, np.isfinite(solution.rivals[:, 0])
+    to_image, has_rival = model.array.plane.mirror(positions) - positions, np.isfinite(solution.rivals[:, 0])
     fits = fits_mirrored(model, positions, weights)
-    apart = np.square(to_image).sum(axis=1) ** 2 > _APART**2 * np.einsum(
-        "ja,jab,jb->j", to_image, covariances, to_image
-    )
-    overlooked = fixed & fits & apart & ~has_rival
-    covariances[overlooked] += to_image[overlooked, :, None] * to_image[overlooked, None] / 2
+    overlooked = fixed & fits & is_apart(to_image, covariances) & ~has_rival
+    covariances[overlooked] += spread_between(to_image[overlooked])
     covariances[~fixed] += (region.sides**2 / 12 + (positions[~fixed] - region.centre) ** 2)[:, None] * np.eye(3)
 
     flags = {
@@ -64,6 +56,17 @@ def judge(model: Model[Any], solution: Solution, widening: float) -> Judged:
     return Judged(covariances, alternatives, np.column_stack([flags[name] for name in FLAGS]))
 
 
+def _with_more_noise(model: Model[Any], solution: Solution, scale: Floats) -> Floats:
+    """The covariances if each source's noise had `scale` times the variance. Only the fit's own part of them grows."""
+    if not (scale > 1).any():
+        return solution.covariances.copy()
+    H, region = model.sensitivities(solution.positions, solution.weights), model.array.space.region
+    # The region keeps that part finite where the fit fixes little.
+    information, prior = H.mT @ H, np.diag(np.divide(12, region.sides**2, out=np.ones(3), where=region.free))
+    growth = np.linalg.inv(information / scale[:, None, None] + prior) - np.linalg.inv(information + prior)
+    return solution.covariances + growth
+
+
 def directions_fixed(model: Model[Any], positions: Floats, weights: Floats) -> Floats:
     """How many of the free coordinates the sensors that have weight determine, near each position."""
     nudged = positions + _NUDGE * model.array.space.region.sides
@@ -71,15 +74,20 @@ def directions_fixed(model: Model[Any], positions: Floats, weights: Floats) -> F
     return (np.linalg.svd(gradients, compute_uv=False) > 1e-9).sum(axis=1)
 
 
-def mirrored(model: Model[Any], positions: Floats) -> Floats:
-    """Reflections in the plane (in 2-D, the line) that fits the receivers best."""
-    anchor, normal = model.array.plane
-    return positions - 2 * ((positions - anchor) @ normal)[:, None] * normal
+def is_apart(offsets: Floats, covariances: Floats) -> Mask:
+    """Whether each offset is several standard deviations long, along its own direction."""
+    squares = np.square(offsets).sum(axis=1)
+    return squares**2 > _APART**2 * np.einsum("ja,jab,jb->j", offsets, covariances, offsets)
+
+
+def spread_between(offsets: Floats) -> Floats:
+    """What a covariance gains if the source is as likely to be at this offset."""
+    return offsets[:, :, None] * offsets[:, None] / 2
 
 
 def fits_mirrored(model: Model[Any], positions: Floats, weights: Floats) -> Mask:
     """Whether each position's mirror image is in the region, and these sensors cannot tell the two apart."""
-    array, images = model.array, mirrored(model, positions)
+    array, images = model.array, model.array.plane.mirror(positions)
     misfits = model.whitened(model.across(array.ranges(images) - array.ranges(positions)) / array.speed, weights)
     inside = ((images >= array.space.region.lower) & (images <= array.space.region.upper)).all(axis=1)
     return inside & (np.square(misfits).sum(axis=1) < _MIRROR_CHI2)

@@ -98,7 +98,7 @@ def source_table(findings: Findings, timing: Timing, numbers: Indices) -> pd.Dat
         **{f"cov_{'xyz'[i]}{'xyz'[j]}": covariances[:, i, j] for i, j in ((0, 1), (0, 2), (1, 2))},
         "pairs": counts,
         "residual_rms": np.sqrt(squares / counts.clip(1)),
-        "flags": [" ".join(np.compress(own, list(FLAGS))) or "ok" for own in sources.flags],
+        "flags": pd.Series([" ".join(np.compress(own, list(FLAGS))) or "ok" for own in sources.flags], dtype=str),
         **{
             f"alt_{axis}": own for axis, own in zip(site.axes, site.to_coordinates(sources.alternatives).T, strict=True)
         },

@@ -12,7 +12,7 @@ from pfl_sim.inference.arrival_beliefs.mixture import MixtureBeliefs
 from pfl_sim.inference.arrival_beliefs.particles import ParticleBeliefs
 from pfl_sim.inference.arrival_beliefs.receiver_loop import ArrivalBeliefs, receiver_loop
 from pfl_sim.inference.arrival_beliefs.settings import ONLY_FOR_DELAYS, unsupported_setting
-from pfl_sim.inference.arrivals.search import search
+from pfl_sim.inference.arrivals.confirming import confirmed_search
 from pfl_sim.inference.estimate import Diagnostics, Estimate
 from pfl_sim.inference.methods import Method
 from pfl_sim.inference.sensor_loop import DECLARE_ABOVE
@@ -40,7 +40,7 @@ def estimate_arrivals(setup: ArrivalSetup, pulses: Pulses, method: Method, rng: 
         setup = replace(setup, clutter=replace(setup.clutter, rate=_NEVER / setup.array.crossing))
     if not method.kind.refined:
         return _single_pass(setup, pulses, method, rng)
-    found = search(setup, pulses, int(rng.integers(2**63)))
+    found = confirmed_search(setup, pulses, int(rng.integers(2**63))).found
     return ArrivalEstimate(
         found.positions, found.covariances, found.existence, rivals=found.rivals, emissions=found.emissions
     )

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfl_sim.flow.compiled.algebra import dot, plus, vector_at
+from pfl_sim.flow.compiled.algebra import covariance_at, dot, plus, vector_at
 from pfl_sim.flow.compiled.by_reference import by_reference
 from pfl_sim.flow.compiled.jit import inlined, subroutine
 from pfl_sim.inference.arrivals.packed import Fits, constant, copy_row, empty_fits
@@ -13,6 +13,16 @@ from pfl_sim.model.geometry import Floats, Indices
 DRAFT_ROW, BEST_ROW, FIRST_ROW = map(constant, range(1, 4))  # of the table of fits, after `fitting.SPARE_ROW`
 NOBODY = constant(-1)
 _ROWS_AN_ARRIVAL = 8
+_SPARE_ROWS = 16  # for a trial's challenger, its followers, and the second thoughts on one source
+
+
+@by_reference
+class Partners(NamedTuple):
+    """The receivers that an anchor can pair with, nearest first, and the span of each one's arrivals that can."""
+
+    receivers: Indices
+    firsts: Indices
+    stops: Indices
 
 
 @by_reference
@@ -25,38 +35,41 @@ class Board(NamedTuple):
     before: Indices  # `holder` as it was when a trial began
     reserved: Indices  # like `holder`: the arrivals that a pass of the search leaves alone
     victims: Indices  # the rows that a trial has robbed
-    partners: Indices  # (receivers, 3): a receiver that an anchor can pair with, and the span of arrivals that can
+    partners: Partners
     misfits: Floats  # for each node
     uniforms: Floats  # random numbers, used round and round
-    drawn: Indices  # one entry: how many of them
+    last_uniform: Indices  # one entry: the place of the last one used
+    draws: Indices  # one entry: the combinations of arrivals drawn so far
 
 
 def new_board(arrivals: int, receivers: int, nodes: int, uniforms: Floats) -> Board:
     holder, before, reserved = np.full((3, arrivals), NOBODY)
     return Board(
-        fits=empty_fits(_ROWS_AN_ARRIVAL * arrivals + 4 * receivers + 64, receivers),
+        fits=empty_fits(_ROWS_AN_ARRIVAL * arrivals + 4 * (receivers + _SPARE_ROWS), receivers),
         used=np.array([FIRST_ROW]),
         holder=holder,
         before=before,
         reserved=reserved,
         victims=np.empty(receivers, np.int64),
-        partners=np.empty((receivers, 3), np.int64),
+        partners=Partners(*np.empty((3, receivers), np.int64)),
         misfits=np.empty(nodes),
         uniforms=uniforms,
-        drawn=np.zeros(1, np.int64),
+        last_uniform=np.zeros(1, np.int64),
+        draws=np.zeros(1, np.int64),
     )
 
 
 @inlined
 def uniform(board: Board) -> float:
-    board.drawn[0] += 1
-    return board.uniforms[board.drawn[0] % len(board.uniforms)]
+    place = board.last_uniform[0] + 1
+    board.last_uniform[0] = place = place if place < len(board.uniforms) else 0
+    return board.uniforms[place]
 
 
 @inlined
 def has_room(board: Board) -> bool:
     """For one more row and a trial of it, which can fit one source again for each receiver."""
-    return board.used[0] + len(board.victims) + 16 < len(board.fits.log_evidence)
+    return board.used[0] + len(board.victims) + _SPARE_ROWS < len(board.fits.log_evidence)
 
 
 @subroutine
@@ -95,9 +108,11 @@ def shared_firm(fits: Fits, row: int, other: int) -> int:
 def is_known(board: Board, row: int) -> bool:
     """Whether a row in use has the same firm picks and the same place."""
     fits = board.fits
+    xx, _, _, yy, _, zz = covariance_at(fits.kernels, row)
+    total_variance = xx + yy + zz
     for other in range(board.used[0] - 1, FIRST_ROW - 1, -1):
         gap = plus(vector_at(fits.kernels, row), -1.0, vector_at(fits.kernels, other))
-        same = dot(gap, gap) <= fits.kernels[row, 3] + fits.kernels[row, 6] + fits.kernels[row, 8]
+        same = dot(gap, gap) <= total_variance
         for j in range(fits.picks.shape[1] if same else 0):
             firm = fits.weights[row, j] > 0.0
             same &= firm == (fits.weights[other, j] > 0.0) and (not firm or fits.picks[row, j] == fits.picks[other, j])

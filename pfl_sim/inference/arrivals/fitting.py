@@ -28,15 +28,27 @@ from pfl_sim.inference.arrivals.likelihood import (
     wrong_density,
 )
 from pfl_sim.inference.arrivals.packed import Fits, Heard, Model, constant, copy_row
-from pfl_sim.inference.refinement.box import clip, free_part, invert, newton_step, uniform_precision
+from pfl_sim.inference.refinement.box import free_part, invert, newton_step, start_walk, uniform_precision, walk_on
 from pfl_sim.model.geometry import Indices
 
 SPARE_ROW = constant(0)  # of a table of fits: where `fit` works
 NEWTON_STEPS = constant(40)
+_PATIENCE = 2  # failed steps before a shorter one is tried
 _CONVERGED = 1e-5  # the fall in χ² that the next step promises
 _LEVERAGE = 1.0 - 1e-6  # past this a pick alone fixes a direction, and cannot be checked
 _SURE = 2.0  # times the noise's variance: a prediction this sharp is acted on at once
 _SETBACKS = 2  # rounds with no gain in evidence, after which a fit is left as it was
+
+
+class _Equations(NamedTuple):
+    """Of least squares, made linear at one position. Newton's step solves J step = descent."""
+
+    J: Symmetric
+    descent: Vector
+    chi2: float
+    emission: float
+    mean_gradient: Vector
+    total_weight: float
 
 
 class Solved(NamedTuple):
@@ -61,50 +73,42 @@ class Expected(NamedTuple):
     distance: float
 
 
+@inlined
+def _normal_equations(model: Model, heard: Heard, fits: Fits, row: int, x: Vector) -> _Equations:
+    # The region's own precision holds a direction that the picks hardly fix, such as an aircraft's height.
+    at, J = place(model.chart, x), uniform_precision(model.half)
+    descent, total, emission, mean, chi2 = scaled(times(J, x), -1.0), 0.0, 0.0, (0.0, 0.0, 0.0), 0.0
+    for j in range(fits.picks.shape[1]):
+        weight = fits.weights[row, j]
+        if weight > 0.0:
+            # Welford's update, which centres as it goes and so cancels no digits.
+            distance, H = range_from(at, vector_at(model.receivers, j))
+            H = plus(free_part(H, model.half), -1.0, mean)
+            residual, share = heard.times[fits.picks[row, j]] - distance - emission, weight / (total + weight)
+            reduced = total * share
+            total, emission, mean = total + weight, emission + share * residual, plus(mean, share, H)
+            chi2 += reduced * residual * residual
+            descent, J = plus(descent, reduced * residual, H), plus_outer(J, reduced, H, H)
+    return _Equations(J, descent, chi2, emission, mean, total)
+
+
 @subroutine
 def least_squares(model: Model, heard: Heard, fits: Fits, row: int, x: Vector, steps: int) -> Solved:
     """The best position in the region for a row's firm picks, from a start at x."""
-    # The region's own precision holds a direction that the picks hardly fix, such as an aircraft's height.
-    half, prior = model.half, uniform_precision(model.half)
-    best_x, best_J, best_step, best_mean = x, prior, (0.0, 0.0, 0.0), (0.0, 0.0, 0.0)
-    best_cost, best_chi2, best_emission, total = math.inf, math.inf, 0.0, 0.0
-    failures, length = 0, 1.0
+    half, prior, walk = model.half, uniform_precision(model.half), start_walk(x)
+    best = _Equations(prior, (0.0, 0.0, 0.0), math.inf, 0.0, (0.0, 0.0, 0.0), 1.0)
     for _ in range(steps):
-        at, J, descent = place(model.chart, x), prior, scaled(times(prior, x), -1.0)
-        total, emission, mean, chi2 = 0.0, 0.0, (0.0, 0.0, 0.0), 0.0
-        for j in range(fits.picks.shape[1]):
-            weight = fits.weights[row, j]
-            if weight > 0.0:
-                # Welford's update, which centres as it goes and so cancels no digits.
-                distance, H = range_from(at, vector_at(model.receivers, j))
-                H, residual = (
-                    plus(free_part(H, half), -1.0, mean),
-                    heard.times[fits.picks[row, j]] - distance - emission,
-                )
-                share = weight / (total + weight)
-                reduced = total * share
-                total, emission, mean = total + weight, emission + share * residual, plus(mean, share, H)
-                chi2 += reduced * residual * residual
-                descent, J = plus(descent, reduced * residual, H), plus_outer(J, reduced, H, H)
-        step, cost = newton_step(x, J, descent, half), chi2 + dot(x, times(prior, x))
-        if cost < best_cost:
-            best_x, best_J, best_step, best_mean = x, J, step, mean
-            best_cost, best_chi2, best_emission, failures, length = cost, chi2, emission, 0, 1.0
-            if dot(step, descent) < _CONVERGED:
-                break
-        else:
-            failures += 1
-        # A step along a curved valley climbs its wall, and the next one comes down: allow for that.
-        if failures < 2:
-            x = clip(plus(x, 1.0, step), half)
-        elif length > 1e-2:
-            failures, length = 1, 0.25 * length
-            x = clip(plus(best_x, length, best_step), half)
-        else:
+        x = walk.x
+        here = _normal_equations(model, heard, fits, row, x)
+        step, cost = newton_step(x, here.J, here.descent, half), here.chi2 + dot(x, times(prior, x))
+        better, walk = cost < walk.best_cost, walk_on(walk, cost, step, half, _PATIENCE)
+        if better:
+            best = here
+        if walk.stuck or (better and dot(step, here.descent) < _CONVERGED):
             break
-    C, root_det = invert(best_J)
-    at = place(model.chart, best_x)
-    return Solved(best_x, at, best_emission, C, root_det * math.sqrt(total), best_mean, total, best_chi2)
+    (C, root_det), at = invert(best.J), place(model.chart, walk.best_x)
+    root_det *= math.sqrt(best.total_weight)
+    return Solved(walk.best_x, at, best.emission, C, root_det, best.mean_gradient, best.total_weight, best.chi2)
 
 
 @subroutine

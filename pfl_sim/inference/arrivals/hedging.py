@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pfl_sim.flow.compiled.algebra import (
+    KERNEL_WIDTH,
     Symmetric,
     Vector,
     blend,
@@ -43,10 +44,11 @@ _SAME_PLACE = 3.0  # standard deviations
 class Doubts(NamedTuple):
     """For each row, what the trials that nearly won have to say against it."""
 
-    log_odds: Floats  # against the best set without this source
+    log_odds: Floats  # against all the sets without this source
     rival_odds: Floats  # of the same source in other places, summed
     scatter: Floats  # as a kernel: the likeliest of those places, and the sum of odds × offset × offset
     top_odds: Floats  # of that likeliest place
+    chance_evidence: Floats  # the most log evidence of a ghost that wants one of its arrivals
 
 
 @by_reference
@@ -62,7 +64,13 @@ class Sightings(NamedTuple):
 
 
 def new_doubts(rows: int) -> Doubts:
-    return Doubts(np.empty(rows), np.empty(rows), np.empty((rows, 9)), np.empty(rows))
+    return Doubts(
+        log_odds=np.empty(rows),
+        rival_odds=np.empty(rows),
+        scatter=np.empty((rows, KERNEL_WIDTH)),
+        top_odds=np.empty(rows),
+        chance_evidence=np.full(rows, -np.inf),
+    )
 
 
 def new_sightings(rows: int, receivers: int) -> Sightings:
@@ -77,6 +85,12 @@ def clear_doubts(board: Board, doubts: Doubts) -> None:
             doubts.scatter[row, column] = 0.0
 
 
+@inlined
+def _against_both(log_odds: float, other: float) -> float:
+    """The log odds against two alternatives together, from those against each."""
+    return min(log_odds, other) - math.log1p(math.exp(-abs(log_odds - other)))
+
+
 @subroutine
 def note_loser(board: Board, doubts: Doubts, victims: int, first_new: int, margin: float) -> None:
     """Record what a trial that lost by `margin` did to its victims."""
@@ -88,7 +102,7 @@ def note_loser(board: Board, doubts: Doubts, victims: int, first_new: int, margi
                 heir, most = row, shared_firm(fits, victim, row)
         # A row with most of the same picks is this source in another place. Else it is gone.
         if 2 * most < count_firm(fits, victim):
-            doubts.log_odds[victim] = min(doubts.log_odds[victim], margin)
+            doubts.log_odds[victim] = _against_both(doubts.log_odds[victim], margin)
         elif odds > RIVAL_ODDS:
             there = vector_at(fits.kernels, heir)
             offset = plus(there, -1.0, vector_at(fits.kernels, victim))
@@ -98,6 +112,20 @@ def note_loser(board: Board, doubts: Doubts, victims: int, first_new: int, margi
                 store_kernel(doubts.scatter, victim, likeliest, scatter)
                 doubts.rival_odds[victim] += odds
                 doubts.top_odds[victim] = max(doubts.top_odds[victim], odds)
+
+
+@subroutine
+def note_ghost(board: Board, doubts: Doubts, row: int) -> None:
+    """A row that is not chosen is a ghost, unless it is a chosen source over again. It shows what chance can do."""
+    fits = board.fits
+    for j in range(fits.picks.shape[1]):
+        holder = board.holder[fits.picks[row, j]] if fits.weights[row, j] > 0.0 else NOBODY
+        if holder >= 0 and 2 * shared_firm(fits, holder, row) > count_firm(fits, row):
+            return
+    for j in range(fits.picks.shape[1]):
+        holder = board.holder[fits.picks[row, j]] if fits.weights[row, j] > 0.0 else NOBODY
+        if holder >= 0:
+            doubts.chance_evidence[holder] = max(doubts.chance_evidence[holder], fits.log_evidence[row])
 
 
 @subroutine

@@ -8,8 +8,9 @@ from functools import lru_cache
 from typing import NamedTuple, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from pfl_sim.flow.compiled.algebra import Vector
+from pfl_sim.flow.compiled.algebra import KERNEL_WIDTH, Vector
 from pfl_sim.flow.compiled.by_reference import by_reference
 from pfl_sim.flow.compiled.jit import compiled, subroutine
 from pfl_sim.inference.arrivals.chart import Chart, chart_of
@@ -21,6 +22,11 @@ from pfl_sim.model.geometry import Floats, Indices
 def constant(number: int) -> int:
     """An integer to pass to compiled functions. For each plain one, Numba would compile them again."""
     return cast(int, np.int64(number))
+
+
+def as_vector(values: ArrayLike) -> Vector:
+    x, y, z = np.asarray(values, float).tolist()
+    return x, y, z
 
 
 @by_reference
@@ -49,7 +55,8 @@ class Layout(NamedTuple):
     neighbours: Indices  # (receivers, receivers): for each, all of them from the nearest to the farthest
     nodes: Floats  # (nodes, 3): where fits start
     node_ranges: Floats  # (receivers, nodes)
-    plane: Floats  # (2, 3): a point on the plane that fits the receivers best, and its normal
+    on_plane: Vector  # a point on the plane that fits the receivers best
+    normal: Vector  # of that plane
 
 
 @by_reference
@@ -76,7 +83,12 @@ class Fits(NamedTuple):
 
 
 def empty_fits(rows: int, receivers: int) -> Fits:
-    return Fits(np.empty((rows, 9)), np.empty((rows, receivers), np.int64), np.empty((rows, receivers)), np.empty(rows))
+    return Fits(
+        kernels=np.empty((rows, KERNEL_WIDTH)),
+        picks=np.empty((rows, receivers), np.int64),
+        weights=np.empty((rows, receivers)),
+        log_evidence=np.empty(rows),
+    )
 
 
 @subroutine
@@ -92,12 +104,11 @@ def copy_row(fits: Fits, row: int, to: int) -> None:
 def pack_model(setup: ArrivalSetup) -> Model:
     array, errors, hearing = setup.array, setup.errors, setup.hearing
     region, each = array.space.region, np.ones(len(array.receivers))
-    x, y, z = (region.sides / 2).tolist()
     density = setup.source_rate / array.speed / region.volume
     return Model(
         receivers=np.ascontiguousarray(array.receivers),
         chart=chart_of(array.space),
-        half=(x, y, z),
+        half=as_vector(region.sides / 2),
         fewest=array.fewest,
         variances=each * (errors.noise_std * array.speed) ** 2,
         rough_share=float(errors.rough_share),
@@ -107,7 +118,7 @@ def pack_model(setup: ArrivalSetup) -> Model:
         logits=each * hearing.logits,
         falloff=float(hearing.falloff),
         spacing=array.spacing,
-        loudness=(float(hearing.loudness[0]), float(hearing.loudness[1]), float(hearing.loudness[2])),
+        loudness=as_vector(hearing.loudness),
         log_prior=math.log(density) + array.unknowns / 2 * math.log(2 * math.pi),
     )
 
@@ -122,9 +133,8 @@ def pack_layout(array: Array) -> Layout:
     nodes = np.ascontiguousarray(nodes[np.argsort(nodes[:, region.sides.argmax()], kind="stable")])
     ranges = np.ascontiguousarray(array.ranges(nodes + region.centre).T)
     neighbours = np.argsort(array.baselines, axis=1, kind="stable")
-    return Layout(
-        array.baselines, neighbours, nodes, ranges, np.array([array.plane[0] - region.centre, array.plane[1]])
-    )
+    on_plane, normal = as_vector(array.plane.anchor - region.centre), as_vector(array.plane.normal)
+    return Layout(array.baselines, neighbours, nodes, ranges, on_plane, normal)
 
 
 def pack_pulses(setup: ArrivalSetup, pulses: Pulses) -> Heard:

@@ -13,9 +13,9 @@ from pfl_sim.inference.arrivals.board import BEST_ROW, DRAFT_ROW, NOBODY, Board,
 from pfl_sim.inference.arrivals.fitting import Solved, count_firm, expect, fit, least_squares
 from pfl_sim.inference.arrivals.likelihood import chances_to_hear, firm_density, nearest_free, times_each
 from pfl_sim.inference.arrivals.packed import Fits, Heard, Layout, Model, constant, copy_row
+from pfl_sim.model.geometry import Indices
 
 CONTENDER = -4.0  # a fit with less log evidence cannot matter, even as a rival
-MOST_DRAWS = 3000  # for one anchor
 _QUICK_STEPS = constant(12)
 _SLACK = 4.0  # standard deviations by which two arrivals may be further apart than their receivers
 _MISFIT = 16.0  # the χ² past which the drawn arrivals have no solution in the region
@@ -34,20 +34,27 @@ def is_trusted(model: Model, fits: Fits, row: int) -> bool:
     return fits.log_evidence[row] > _TRUSTED_EVIDENCE and firm >= model.fewest + _TRUSTED_SPARE + picks - firm
 
 
+@inlined
+def _reach(model: Model, layout: Layout, one: int, other: int) -> float:
+    """How far apart one source's arrivals at two receivers can be."""
+    return layout.baselines[one, other] + _SLACK * math.sqrt(model.variances[one] + model.variances[other])
+
+
 @subroutine
 def _list_partners(model: Model, layout: Layout, heard: Heard, board: Board, anchor: int) -> tuple[int, float]:
     """How many receivers have an open arrival near enough in time, and how many ways the nearest can be combined."""
-    own, count, log_options, near = heard.receiver_of[anchor], 0, 0.0, 2 * (model.fewest - 1)
+    own, partners, near = heard.receiver_of[anchor], board.partners, 2 * (model.fewest - 1)
+    count, log_options = 0, 0.0
     for rank in range(len(model.variances)):
         j = layout.neighbours[own, rank]
-        reach = layout.baselines[own, j] + _SLACK * math.sqrt(model.variances[own] + model.variances[j])
+        reach = _reach(model, layout, own, j)
         first = count_below(heard.times, heard.starts[j], heard.starts[j + 1], heard.times[anchor] - reach)
         stop = count_below(heard.times, first, heard.starts[j + 1], heard.times[anchor] + reach)
         options = 0
         for m in range(first, stop):
             options += board.reserved[m] < 0
         if options and j != own:
-            board.partners[count, 0], board.partners[count, 1], board.partners[count, 2] = j, first, stop
+            partners.receivers[count], partners.firsts[count], partners.stops[count] = j, first, stop
             log_options += math.log(options) if count < near else 0.0
             count += 1
     return count, math.exp(log_options * (model.fewest - 1) / max(min(count, near), 1))
@@ -69,14 +76,26 @@ def _draw(model: Model, heard: Heard, board: Board, anchor: int, partners: int) 
     for _ in range(model.fewest - 1):
         # Near receivers are likeliest to hear the same source, and far ones fix it best: the rank is log-uniform.
         rank = min(int(3.0 * (1.0 + partners / 3.0) ** uniform(board)) - 3, partners - 1)
-        while fits.picks[DRAFT_ROW, board.partners[rank, 0]] >= 0:
+        while fits.picks[DRAFT_ROW, board.partners.receivers[rank]] >= 0:
             rank = (rank + 1) % partners
         arrival, total = -1, 0.0
-        for m in range(board.partners[rank, 1], board.partners[rank, 2]):
+        for m in range(board.partners.firsts[rank], board.partners.stops[rank]):
             if board.reserved[m] < 0:
                 total += heard.rarity[m]
                 arrival = m if arrival < 0 or uniform(board) * total < heard.rarity[m] else arrival
         _pick(model, heard, fits, arrival)
+
+
+@subroutine
+def _is_possible(model: Model, layout: Layout, heard: Heard, picks: Indices) -> bool:
+    """Whether every two of the picks are near enough in time. That rules out most draws before any fit."""
+    for one in range(len(picks)):
+        for other in range(one if picks[one] >= 0 else 0):
+            if picks[other] >= 0:
+                lag = heard.times[picks[one]] - heard.times[picks[other]]
+                if abs(lag) > _reach(model, layout, one, other):
+                    return False
+    return True
 
 
 @subroutine
@@ -119,21 +138,26 @@ def _promise(model: Model, heard: Heard, board: Board, solved: Solved) -> float:
 
 
 @subroutine
-def propose(model: Model, layout: Layout, heard: Heard, board: Board, anchor: int, effort: float) -> tuple[bool, bool]:
-    """Whether BEST_ROW now has a contender, and whether there were too many ways to give them a fair trial.
+def propose(
+    model: Model, layout: Layout, heard: Heard, board: Board, anchor: int, effort: float, most_draws: int
+) -> tuple[bool, float]:
+    """Whether BEST_ROW now has a contender, and the ways of combining the nearest receivers' arrivals.
 
-    `effort` is the number of draws for each way of combining the nearest receivers' arrivals.
+    `effort` is the number of draws for each way.
     """
     fits, nodes = board.fits, len(layout.nodes)
     partners, ways = _list_partners(model, layout, heard, board, anchor)
     if partners < model.fewest - 1:
-        return False, False
+        return False, 0.0
     effort = min(effort, 2.0 + 3.0 * (partners - model.fewest + 1))
     fits.log_evidence[BEST_ROW], bar = CONTENDER, _HOPELESS
-    for draw in range(int(min(effort * ways, MOST_DRAWS)) + 1):
+    for draw in range(int(min(effort * ways, most_draws)) + 1):
+        board.draws[0] += 1
         _draw(model, heard, board, anchor, partners)
         # The same arrivals can have two solutions, so some fits start in a random half of the region.
         first = int(uniform(board) * (nodes // 2)) if draw % 3 == 2 else 0
+        if not _is_possible(model, layout, heard, fits.picks[DRAFT_ROW]):
+            continue
         start = best_node(layout, heard, board, DRAFT_ROW, first, first + nodes // 2 if draw % 3 == 2 else nodes)
         solved = least_squares(model, heard, fits, DRAFT_ROW, start, _QUICK_STEPS)
         promise = _promise(model, heard, board, solved) if solved.chi2 < _MISFIT else -math.inf
@@ -148,4 +172,4 @@ def propose(model: Model, layout: Layout, heard: Heard, board: Board, anchor: in
                 copy_row(fits, DRAFT_ROW, BEST_ROW)
                 if ways <= 1.0 and count_firm(fits, BEST_ROW) > partners:
                     break
-    return fits.log_evidence[BEST_ROW] > CONTENDER, ways > 4 * MOST_DRAWS
+    return fits.log_evidence[BEST_ROW] > CONTENDER, ways

@@ -1,12 +1,13 @@
 """Passes over the arrivals, each of which anchors a proposal, until the chosen set no longer improves."""
 
-from dataclasses import dataclass, fields
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
 from pfl_sim.flow.compiled.algebra import covariance_at, dot, plus, store_kernel, vector_at
+from pfl_sim.flow.compiled.by_reference import by_reference
 from pfl_sim.flow.compiled.jit import compiled, subroutine
 from pfl_sim.flow.compiled.update import unpack
 from pfl_sim.inference.arrivals.board import (
@@ -16,12 +17,14 @@ from pfl_sim.inference.arrivals.board import (
     NOBODY,
     Board,
     append,
+    hand_over,
     has_room,
     is_chosen,
     is_known,
     new_board,
 )
 from pfl_sim.inference.arrivals.fitting import count_firm, fit
+from pfl_sim.inference.arrivals.found import Found, Guesses
 from pfl_sim.inference.arrivals.hedging import (
     Doubts,
     Sightings,
@@ -29,6 +32,7 @@ from pfl_sim.inference.arrivals.hedging import (
     describe,
     new_doubts,
     new_sightings,
+    note_ghost,
     note_loser,
 )
 from pfl_sim.inference.arrivals.packed import (
@@ -44,50 +48,36 @@ from pfl_sim.inference.arrivals.packed import (
 from pfl_sim.inference.arrivals.proposing import CONTENDER, best_node, is_trusted, propose
 from pfl_sim.inference.arrivals.selection import force_in, undo
 from pfl_sim.inference.refinement.box import clip
-from pfl_sim.model.arrivals import ArrivalSetup, Pulses
-from pfl_sim.model.geometry import Floats, Indices, Mask
+from pfl_sim.model.arrivals import Array, ArrivalSetup, Pulses
+from pfl_sim.model.geometry import Floats, Indices
 
 # What each pass leaves alone: the arrivals of trusted sources, none, or those of all sources.
 _TRUSTED, _NONE, _ALL = map(constant, range(3))
 _EFFORTS = (6.0, 3.0, 3.0)
 _ROUNDS = 4
+_DRAWS_AN_ANCHOR, _DRAWS_A_PASS = 3000, 3_000_000
+_TOO_MANY = 4  # ways to combine arrivals, for each draw
+_NOT_NOTING = np.False_  # as `constant` is for an integer
 _BETTER = 1e-2  # smaller gains are the fits' rounding
 _PROGRESS = 1.0
 _RESTARTS = 6  # parts of the region, in the search for a second root
 
 
-@dataclass(frozen=True, eq=False)
-class Found:
-    """The sources among some pulses, one a row. Arrays with two axes have a column for each receiver."""
+class Plan(NamedTuple):
+    """How a search goes about it."""
 
-    positions: Floats  # map metres
-    covariances: Floats
-    emissions: Floats  # s
-    existence: Floats
-    log_evidence: Floats
-    rivals: Floats  # a distant position that fits nearly as well, or NaN
-    arrivals: Indices  # the receiver's pulse that belongs to the source, or else the nearest free one, or -1
-    picked: Mask  # whether it belongs, even as a wrong peak
-    weights: Floats  # 1 / its variance in the fit, in 1 / s²; 0 unless it is firm
-    residuals: Floats  # s
-    errors: Floats  # s, against what the other receivers expect
-    spreads: Floats  # s², the variance of that expectation
-    prizes: Floats  # s, the odds of hearing the source over the rate of clutter
-    crowded: Mask  # whether the search met more combinations than it could try
+    guesses: Guesses | None = None
+    backward: bool = False  # take the anchors from the last to the first
+    passes: int = _ROUNDS * len(_EFFORTS)  # at most; with none, the guesses are only fitted again
 
-    def __len__(self) -> int:
-        return len(self.positions)
 
-    def __getitem__(self, rows: Indices | Mask) -> "Found":
-        return Found(*(getattr(self, field.name)[rows] for field in fields(self)))
+@by_reference
+class _Work(NamedTuple):
+    """What the passes of a search have to do, and may spend."""
 
-    @staticmethod
-    def joined(parts: list["Found"]) -> "Found":
-        return Found(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(Found)))
-
-    @property
-    def firm(self) -> Mask:
-        return self.weights > 0
+    anchors: Indices
+    passes: int
+    draws: int  # for one anchor in one pass; no pass begins once that many are spent for each anchor
 
 
 @lru_cache(maxsize=2)
@@ -95,13 +85,29 @@ def _uniforms(seed: int) -> Floats:
     return np.random.default_rng(seed).random(65521)  # a prime, so that draws do not fall into step with the cycle
 
 
-def search(setup: ArrivalSetup, pulses: Pulses, seed: int) -> Found:
+def search(setup: ArrivalSetup, pulses: Pulses, seed: int, plan: Plan = Plan()) -> Found:  # noqa: B008
     """All pulses get the same random numbers, wherever they are in a file."""
-    array, layout, speed = setup.array, pack_layout(setup.array), setup.array.speed
+    array, layout = setup.array, pack_layout(setup.array)
     board = new_board(len(pulses), len(array.receivers), len(layout.nodes), _uniforms(seed))
-    fits, heard = board.fits, pack_pulses(setup, pulses)
-    doubts, seen = new_doubts(len(fits.picks)), new_sightings(*fits.picks.shape)
-    crowded = _search(pack_model(setup), layout, heard, board, doubts, seen, np.argsort(pulses.times, kind="stable"))
+    if plan.guesses is not None:
+        _put_on(board, plan.guesses, setup)
+    doubts, seen = new_doubts(len(board.fits.picks)), new_sightings(*board.fits.picks.shape)
+    anchors = np.argsort(-pulses.times if plan.backward else pulses.times, kind="stable")
+    work = _Work(anchors, plan.passes, min(_DRAWS_AN_ANCHOR, _DRAWS_A_PASS // max(len(pulses), 1)))
+    crowded = _search(pack_model(setup), layout, pack_pulses(setup, pulses), board, doubts, seen, work)
+    return _read_off(board, doubts, seen, array, crowded)
+
+
+def _put_on(board: Board, guesses: Guesses, setup: ArrivalSetup) -> None:
+    fits, rows = board.fits, slice(FIRST_ROW, FIRST_ROW + len(guesses.positions))
+    fits.kernels[rows, :3] = guesses.positions - setup.array.space.region.centre
+    fits.picks[rows], fits.weights[rows] = guesses.picks, guesses.firm / pack_model(setup).variances
+    board.used[0] = rows.stop
+
+
+def _read_off(board: Board, doubts: Doubts, seen: Sightings, array: Array, crowded: bool) -> Found:
+    """The chosen rows in the order of their emissions, in map metres and seconds."""
+    fits, speed = board.fits, array.speed
     rows = np.unique(board.holder[board.holder >= 0])
     rows = rows[np.argsort(seen.emissions[rows], kind="stable")]
     (positions, covariances), centre = unpack(fits.kernels[rows]), array.space.region.centre
@@ -119,6 +125,7 @@ def search(setup: ArrivalSetup, pulses: Pulses, seed: int) -> Found:
         errors=seen.errors[rows] / speed,
         spreads=seen.spreads[rows] / speed**2,
         prizes=seen.prizes[rows] / speed,
+        chance_evidence=doubts.chance_evidence[rows],
         crowded=np.full(len(rows), crowded),
     )
 
@@ -143,7 +150,7 @@ def _reserve(model: Model, heard: Heard, board: Board, kind: int) -> bool:
 
 
 @subroutine
-def _try(model: Model, heard: Heard, board: Board, doubts: Doubts, row: int, noting: bool) -> float:
+def _try(model: Model, heard: Heard, board: Board, doubts: Doubts, row: int, noting: bool | np.bool_) -> float:
     """Force a row in, and keep the change if it is a gain; return that gain."""
     rows = board.used[0]
     gain, victims = force_in(model, heard, board, row)
@@ -161,11 +168,11 @@ def _add_second_thoughts(model: Model, layout: Layout, heard: Heard, board: Boar
 
     A nearly flat array hardly tells a source from its reflection, and a few receivers can also fix a second one.
     """
-    fits, nodes, normal = board.fits, len(layout.nodes), vector_at(layout.plane, 1)
+    fits, nodes, normal = board.fits, len(layout.nodes), layout.normal
     x, few = vector_at(fits.kernels, row), count_firm(fits, row) <= model.fewest + 2
-    mirrored = clip(plus(x, -2.0 * dot(plus(x, -1.0, vector_at(layout.plane, 0)), normal), normal), model.half)
-    for part in range(-2, _RESTARTS if few else 0):
-        start = x if part == -2 else mirrored
+    mirrored = clip(plus(x, -2.0 * dot(plus(x, -1.0, layout.on_plane), normal), normal), model.half)
+    for attempt in range(2 + _RESTARTS if few else 2):
+        start, part = x if attempt == 0 else mirrored, attempt - 2
         if part >= 0:
             start = best_node(layout, heard, board, row, part * nodes // _RESTARTS, (part + 1) * nodes // _RESTARTS)
         copy_row(fits, row, DRAFT_ROW)
@@ -186,40 +193,67 @@ def _challenge(model: Model, heard: Heard, board: Board, doubts: Doubts) -> floa
     return gain
 
 
+@subroutine
+def _pass(
+    model: Model, layout: Layout, heard: Heard, board: Board, doubts: Doubts, work: _Work, kind: int
+) -> tuple[float, float]:
+    """Propose a source for each anchor that is open; return the gain, and the most ways that any anchor had."""
+    gain = most_ways = 0.0
+    if _reserve(model, heard, board, kind) and kind == _ALL:
+        return gain, most_ways
+    for anchor in work.anchors:
+        if board.holder[anchor] >= 0 and (kind == _ALL or _is_settled(model, heard, board, anchor)):
+            continue
+        proposed, ways = propose(model, layout, heard, board, anchor, _EFFORTS[kind], work.draws)
+        most_ways = max(most_ways, ways)
+        if proposed and has_room(board) and not is_known(board, BEST_ROW):
+            gained = _try(model, heard, board, doubts, append(board, BEST_ROW), _NOT_NOTING)
+            if gained > 0.0:
+                gain += gained
+                _reserve(model, heard, board, kind)
+    return gain, most_ways
+
+
+@subroutine
+def _reconsider(model: Model, layout: Layout, heard: Heard, board: Board, doubts: Doubts) -> float:
+    """Try the rows that are not chosen, until none gains anything; return the gain."""
+    _reserve(model, heard, board, _NONE)
+    for row in range(FIRST_ROW, board.used[0]):
+        if is_chosen(board, row):
+            _add_second_thoughts(model, layout, heard, board, row)
+    total = 0.0
+    for _ in range(_ROUNDS):
+        gain = _challenge(model, heard, board, doubts)
+        if gain == 0.0:
+            return total
+        total += gain
+    clear_doubts(board, doubts)
+    return total
+
+
 @compiled
 def _search(
-    model: Model, layout: Layout, heard: Heard, board: Board, doubts: Doubts, sightings: Sightings, anchors: Indices
+    model: Model, layout: Layout, heard: Heard, board: Board, doubts: Doubts, sightings: Sightings, work: _Work
 ) -> bool:
-    """Fill the board, the doubts and the sightings; return whether the arrivals were too crowded."""
-    crowded = False
-    for turn in range(_ROUNDS):
+    """Fill the board, the doubts and the sightings; return whether the arrivals were too crowded to try."""
+    for guess in range(FIRST_ROW, board.used[0]):
+        if fit(model, heard, board.fits, guess, board.holder) > 0.0:
+            hand_over(board, guess, guess)
+    crowded, passes = False, 0
+    for _ in range(_ROUNDS):
         progress = 0.0
         for kind in range(len(_EFFORTS)):
-            all_trusted = _reserve(model, heard, board, kind)
-            for anchor in anchors[: 0 if kind == _ALL and all_trusted else len(anchors)]:
-                if board.holder[anchor] >= 0 and (kind == _ALL or _is_settled(model, heard, board, anchor)):
-                    continue
-                proposed, too_many = propose(model, layout, heard, board, anchor, _EFFORTS[kind])
-                crowded |= too_many and turn == 0 and kind == _TRUSTED
-                if proposed and has_room(board) and not is_known(board, BEST_ROW):
-                    gain = _try(model, heard, board, doubts, append(board, BEST_ROW), turn < 0)
-                    progress += gain if turn or kind != _TRUSTED else 0.0
-                    if gain > 0.0:
-                        _reserve(model, heard, board, kind)
-        _reserve(model, heard, board, _NONE)
-        for row in range(FIRST_ROW, board.used[0]):
-            if is_chosen(board, row):
-                _add_second_thoughts(model, layout, heard, board, row)
-        for _ in range(_ROUNDS):
-            gain = _challenge(model, heard, board, doubts)
-            progress += gain
-            if gain == 0.0:
-                break
-        else:
-            clear_doubts(board, doubts)
-        if progress < _PROGRESS:
+            if passes < work.passes and board.draws[0] < work.draws * len(work.anchors):
+                gain, ways = _pass(model, layout, heard, board, doubts, work, kind)
+                # The first pass always gains, and that is no reason for another round.
+                progress += gain if passes else 0.0
+                crowded |= passes == 0 and ways > _TOO_MANY * work.draws
+                passes += 1
+        if progress + _reconsider(model, layout, heard, board, doubts) < _PROGRESS:
             break
     for row in range(FIRST_ROW, board.used[0]):
         if is_chosen(board, row):
             describe(model, heard, board, doubts, sightings, row)
+        else:
+            note_ghost(board, doubts, row)
     return crowded or not has_room(board)

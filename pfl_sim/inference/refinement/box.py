@@ -1,9 +1,25 @@
 """Least squares within a centred box, given by its half sides. A half side of zero fixes that axis."""
 
-from pfl_sim.flow.compiled.algebra import Symmetric, Vector, blend, cholesky, determinant, dot, inverse, times
+import math
+from typing import NamedTuple
+
+from pfl_sim.flow.compiled.algebra import Symmetric, Vector, blend, cholesky, determinant, dot, inverse, plus, times
 from pfl_sim.flow.compiled.jit import inlined, subroutine
 
 _PINNED = 1e12  # how much stiffer than the rest an axis is made, to hold it on the region's edge
+_SHORTEST_STEP = 1e-2  # as a share of Newton's
+
+
+class Walk(NamedTuple):
+    """The state of Gauss-Newton: the point to try next, and the best one so far."""
+
+    x: Vector
+    best_x: Vector
+    best_cost: float
+    best_step: Vector  # Newton's, from there
+    length: float  # the share of that step that was last taken
+    failures: int  # points tried since then
+    stuck: bool
 
 
 @inlined
@@ -50,3 +66,25 @@ def newton_step(x: Vector, J: Symmetric, descent: Vector, half: Vector) -> Vecto
         _pin(x[1], descent[1], half[1], stiff), 0.0, _pin(x[2], descent[2], half[2], stiff),
     )  # fmt: skip
     return times(invert(blend(1.0, J, 1.0, pins))[0], descent)
+
+
+@inlined
+def start_walk(x: Vector) -> Walk:
+    return Walk(x, x, math.inf, (0.0, 0.0, 0.0), 1.0, 0, False)
+
+
+@inlined
+def walk_on(walk: Walk, cost: float, step: Vector, half: Vector, patience: int) -> Walk:
+    """The next state, from the cost and Newton's step at `walk.x`.
+
+    A step along a curved valley climbs its wall, and the next one comes down. So the walk goes back to the best point,
+    for a shorter step, only after `patience` failures.
+    """
+    x, best_x, best_cost, best_step, length, failures, _ = walk
+    failures += 1
+    if cost < best_cost:
+        best_x, best_cost, best_step, length, failures = x, cost, step, 1.0, 0
+    if failures < patience:
+        return Walk(clip(plus(x, 1.0, step), half), best_x, best_cost, best_step, length, failures, False)
+    x = clip(plus(best_x, 0.25 * length, best_step), half)
+    return Walk(x, best_x, best_cost, best_step, 0.25 * length, 1, length <= _SHORTEST_STEP)

@@ -30,6 +30,6 @@ def arrival_times(results: Results) -> Chart:
     return Chart(chart, "One scene's arrivals", caption)
 
 
-FIGURES = {name: figures.FIGURES[name] for name in ("ospa-time", "sweep", "errors", "scene")} | {
+FIGURES = {name: figures.FIGURES[name] for name in ("sweep", "ospa-time", "errors", "scene")} | {
     "arrivals": arrival_times
 }

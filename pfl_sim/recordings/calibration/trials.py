@@ -21,6 +21,7 @@ _PRIOR_SPREAD = 2.5  # of the logarithm of the noise
 _CLEAR = 10.0  # in log likelihood
 _SETTLED = 0.03  # the change of the noise, as a share of it, at which learning stops
 _MOST_STEPS = 6
+_NO_CHANGE = 1e-6  # in log likelihood
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,9 +51,17 @@ class Sample:
     def trial(self, model: Model[Any]) -> "Trial":
         return Trial(self, model, [model.solve(piece, PFL_R, self.seed) for piece in self.pieces])
 
+    def clutter_alone(self, model: Model[Any]) -> Model[Any]:
+        """The model with the parameters that suit the sample if it has no source."""
+        return model.learnt(self.pieces, [None] * len(self.pieces), self.known)
+
     def from_noise(self, model: Model[Any], noise_std: float) -> "Trial":
         """A fresh start, and one step of learning."""
         return self.trial(model.restarted(noise_std, self.pieces, self.known)).improved()
+
+    def glance(self, model: Model[Any], noise_std: float) -> "Trial":
+        """`from_noise` with one search. Its sources, most of them ghosts, are then weeded out by learning."""
+        return self.trial(model.restarted(noise_std, self.pieces, self.known)).weeded().weeded()
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,8 +79,7 @@ class Trial:
     @cached_property
     def silence(self) -> "Trial":
         """The best account of the sample that has no source in it."""
-        pieces = self.sample.pieces
-        return Trial(self.sample, self.model.learnt(pieces, [None] * len(pieces), self.sample.known), [])
+        return Trial(self.sample, self.sample.clutter_alone(self.model), [])
 
     @property
     def gain(self) -> float:
@@ -119,7 +127,17 @@ class Trial:
         return self.log_likelihood > other.log_likelihood + _CLEAR + 0.1 * max(other.gain, 0)
 
     def improved(self) -> "Trial":
+        if not len(self.positions) and abs(self.gain) < _NO_CHANGE:
+            return self  # the model is already that of clutter alone
         return self.sample.trial(self.model.learnt(self.sample.pieces, self.solutions, self.sample.known))
+
+    def weeded(self) -> "Trial":
+        """`improved`, but the sources are only fitted again, and no more are looked for."""
+        sample = self.sample
+        model = self.model.learnt(sample.pieces, self.solutions, sample.known)
+        earlier = zip(sample.pieces, self.solutions, strict=True)
+        again = [model.solve_again(piece, own, PFL_R, sample.seed) if len(own) else own for piece, own in earlier]
+        return Trial(sample, model, again)
 
     def settled(self) -> "Trial":
         """Learn until the noise and the number of sources hold still."""
@@ -139,17 +157,19 @@ def climb(sample: Sample, model: Model[Any], lowest: float | None = None) -> Tri
     explains clutter by sources and stays there.
     """
     crossing = model.array.crossing
-    if max(map(model.most_spare, sample.pieces)) <= 0:
+    if sample.known.noise or max(map(model.most_spare, sample.pieces)) <= 0:
         return sample.from_noise(model, lowest or max(ASSUMED_NOISE * crossing, sample.known.finest))
     rung = lowest or max(_LOWEST_RUNG * crossing, sample.known.finest)
-    best = sample.from_noise(model, rung)
-    highest = _HIGHEST_RUNG if sample.is_small else _POOR_NOISE / _RUNG
-    while (rung := rung * _RUNG) < highest * crossing * _RUNG**0.5:
+    start_from, highest, factor = sample.from_noise, _HIGHEST_RUNG, _RUNG
+    if not sample.is_small:
+        start_from, highest, factor = sample.glance, _POOR_NOISE / _RUNG, _RUNG**2
+    best = start_from(model, rung)
+    while (rung := rung * factor) < highest * crossing * _RUNG**0.5:
         # With one measurement to spare each, sources can be the luckiest subsets of far noisier ones.
         settled = best.is_convincing and (best.explained > 0.9 or best.spare > 2.5 * len(best.positions))
         if settled and rung > _RUNG**1.5 * best.model.noise_std:
             break
-        trial = sample.from_noise(model, rung)
+        trial = start_from(model, rung)
         if _with_prior(trial) > _with_prior(best):
             best = trial
         elif settled and best.beats(trial):

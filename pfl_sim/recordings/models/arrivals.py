@@ -8,8 +8,10 @@ import numpy as np
 
 from pfl_sim.inference.arrival_beliefs.estimator import estimate_arrivals
 from pfl_sim.inference.arrivals import learning
+from pfl_sim.inference.arrivals.confirming import confirmed_search
+from pfl_sim.inference.arrivals.found import Found
 from pfl_sim.inference.arrivals.packed import clutter_rates
-from pfl_sim.inference.arrivals.search import Found, search
+from pfl_sim.inference.arrivals.search import Plan, search
 from pfl_sim.inference.methods import Method
 from pfl_sim.model.arrivals import ArrivalSetup, Clutter, Errors, Hearing, Pulses
 from pfl_sim.model.geometry import Floats, Indices, Mask
@@ -97,7 +99,20 @@ class ArrivalModel(Model[Stretch]):
     def solve(self, piece: Stretch, method: Method, seed: int) -> ArrivalSolution:
         if not method.kind.refined:
             return self._solve_as_the_paper_does(self.corrected(piece), method, seed)
-        found = search(self.setup, self.corrected(piece), seed)
+        return self._as_solution(search(self.setup, self.corrected(piece), seed))
+
+    def solve_again(self, piece: Stretch, earlier: Solution, method: Method, seed: int) -> ArrivalSolution:
+        assert isinstance(earlier, ArrivalSolution)
+        assert earlier.found is not None
+        plan = Plan(earlier.found.as_guesses(), passes=0)
+        return self._as_solution(search(self.setup, self.corrected(piece), seed, plan))
+
+    def solve_thoroughly(self, piece: Stretch, method: Method, seed: int) -> ArrivalSolution:
+        if not method.kind.refined:
+            return self.solve(piece, method, seed)
+        return self._as_solution(*confirmed_search(self.setup, self.corrected(piece), seed))
+
+    def _as_solution(self, found: Found, withheld: int = 0) -> ArrivalSolution:
         found = found[~self._arbitrary(found)]
         return ArrivalSolution(
             positions=found.positions,
@@ -108,7 +123,8 @@ class ArrivalModel(Model[Stretch]):
             weights=found.weights,
             residuals=found.residuals,
             log_evidence=float(found.log_evidence.sum()),
-            crowded=bool(found.crowded.any()),
+            crowded=found.crowded,
+            withheld=withheld,
             found=found,
         )
 

@@ -45,7 +45,8 @@ class Solution:
     weights: Floats  # 1 / that measurement's variance, in 1 / s², if the position rests on it; else 0
     residuals: Floats  # s; NaN where there is no measurement
     log_evidence: float  # for these sources, against everything being clutter
-    crowded: bool = False  # whether there were more combinations than the search could try
+    crowded: Mask | bool = False  # whether the measurements were too many for the search to be sure of a source
+    withheld: int = 0  # sources that are left out for that reason
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -120,6 +121,14 @@ class Model(ABC, Generic[PieceType]):
     @abstractmethod
     def solve(self, piece: PieceType, method: Method, seed: int) -> Solution:
         """Every piece has the same random numbers, wherever it is in a file."""
+
+    def solve_again(self, piece: PieceType, earlier: Solution, method: Method, seed: int) -> Solution:
+        """Which sources of a solution under other parameters still hold. It need not look for new ones."""
+        return self.solve(piece, method, seed)
+
+    def solve_thoroughly(self, piece: PieceType, method: Method, seed: int) -> Solution:
+        """For the results, with any checks that would take too long while a model is being fitted."""
+        return self.solve(piece, method, seed)
 
     @abstractmethod
     def learnt(self, pieces: list[PieceType], solutions: list[Any], known: Known) -> Self:

@@ -9,7 +9,7 @@ from pfl_sim.files.text import replacing
 from pfl_sim.recordings.calibration.fit import Fitted
 from pfl_sim.recordings.located import Located
 from pfl_sim.report.figures.scene import Backdrop, draw_sources, label_degrees
-from pfl_sim.report.figures.style import literal, own_style, render
+from pfl_sim.report.figures.style import literal, method_colour, own_style, render
 
 
 @own_style()
@@ -19,9 +19,8 @@ def plot_located(fitted: Fitted, located: Located, path: Path) -> None:
     truth = None if request.truth is None else site.to_map(request.truth.coordinates)
     positions = site.to_map(sources[list(site.axes)].to_numpy(float))
     stds, flagged = sources[["std_x", "std_y", "std_z"]].to_numpy(float), np.asarray(sources["flags"] != "ok", bool)
-    chart = draw_sources(
-        Backdrop(site.on_map, array.space.region, request.space is not None), truth, positions, stds, flagged
-    )
+    backdrop = Backdrop(site.on_map, array.space.region, request.space is not None)
+    chart = draw_sources(backdrop, truth, positions, stds, flagged, colour=method_colour(request.method.name))
     if site.geography is not None:
         label_degrees(chart, array.space.region, site.geography)
     frames = "" if request.is_stream else f" in {len(request.rows.frames)} frames"
