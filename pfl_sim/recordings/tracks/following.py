@@ -11,7 +11,7 @@ from pfl_sim.model.geometry import Floats, Indices, Mask
 from pfl_sim.progress import progress
 from pfl_sim.recordings.calibration.fit import Fitted
 from pfl_sim.recordings.estimating import Findings, Sources
-from pfl_sim.recordings.flags import FLAGS, fits_mirrored
+from pfl_sim.recordings.flags import FLAGS, fits_mirrored, is_apart, spread_between
 from pfl_sim.recordings.inputs import ArrivalRows
 from pfl_sim.recordings.located import timing_of
 from pfl_sim.recordings.tracks.schedule import Schedule
@@ -20,7 +20,6 @@ from pfl_sim.tracking.motion import Stated
 from pfl_sim.tracking.tracker import Tracker, Tracks
 
 _AT_ONCE = 1_000_000  # rows × sensors, in the test for mirror images
-_APART = 3.0  # standard deviations; a nearer mirror image is the same solution
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,9 +51,8 @@ def follow(fitted: Fitted, schedule: Schedule, shown: bool = False) -> Followed:
 def _as_sources(fitted: Fitted, tracks: Tracks, frame_of: Indices) -> Sources:
     positions, covariances = tracks.positions, tracks.spreads.copy()
     to_image = fitted.model.array.plane.mirror(positions) - positions
-    spreads = np.einsum("ja,jab,jb->j", to_image, covariances, to_image)
-    mirror = _fit_mirrored(fitted, positions) & (np.square(to_image).sum(axis=1) ** 2 > _APART**2 * spreads)
-    covariances[mirror] += to_image[mirror, :, None] * to_image[mirror, None] / 2
+    mirror = _fit_mirrored(fitted, positions) & is_apart(to_image, covariances)
+    covariances[mirror] += spread_between(to_image[mirror])
     raised = {"mirror": mirror, "edge": fitted.model.array.space.on_edge(positions)}
     flags = np.column_stack([raised.get(name, np.zeros(len(positions), np.bool_)) for name in FLAGS])
     return Sources(frame_of, positions, covariances, tracks.existence, positions + mirror[:, None] * to_image, flags)
