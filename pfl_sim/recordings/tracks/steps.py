@@ -155,7 +155,9 @@ class _Arrivals(_ByFrame):
         """What `locate` finds, with its doubts. The odds are at the model's own rate of sources."""
         model, request, nothing = self._model, self._fitted.request, np.empty(0, np.int64)
         uncorrected = replace(pulses, times=pulses.times + model.clocks[pulses.receiver_of])
-        solution = model.solve(Stretch(0, nothing, uncorrected, nothing), request.method, request.options.seed)
+        solution = model.solve_thoroughly(
+            Stretch(0, nothing, uncorrected, nothing), request.method, request.options.seed
+        )
         if not len(solution):
             return Heard.nothing(self.sensors)
         found, positions = solution.found, solution.positions
