@@ -10,7 +10,7 @@ from matplotlib.ticker import FixedFormatter, FixedLocator, MaxNLocator
 from pfl_sim.model.geography import Geography, wrapped
 from pfl_sim.model.geometry import Floats, Region
 from pfl_sim.model.metric import Z95
-from pfl_sim.report.figures.style import METHOD_COLOURS, new_figure
+from pfl_sim.report.figures.style import new_figure
 
 View = tuple[int, int]  # the coordinates along a panel's two axes
 _FEW_SOURCES = 30  # more get smaller markers
@@ -52,7 +52,8 @@ def draw_sources(
     positions: Floats,
     stds: Floats,
     flagged: Any = None,
-    colour: str = METHOD_COLOURS["PFL-R"],
+    *,
+    colour: str,
 ) -> Figure:
     """Estimates, with 95% intervals, in their method's `colour`. Those that are `flagged` are paler crosses."""
     planes = views(backdrop.region)
