@@ -5,6 +5,7 @@ import pandas as pd
 from benchmarks.common import shipped, show, show_hardware
 from pfl_sim.experiment.cases import expand
 from pfl_sim.experiment.trial import run_trial
+from pfl_sim.inference.methods import Method
 from pfl_sim.inference.warm_up import warm_up
 
 _TETRAHEDRON = "{a: [700, 700, 700], b: [700, -700, -700], c: [-700, 700, -700], d: [-700, -700, 700]}"
@@ -18,8 +19,6 @@ SCENARIOS = {
     "two 1 m arrays, all pairs": ["two-arrays", "sensors=all", "runs=1000"],
     "flat, at a fixed depth": ["flat", "runs=1000"],
     "only four receivers": ["pfl-r", f"receivers={_TETRAHEDRON}"],
-    "dense, with 30 sources": ["dense", "sources=30", "runs=20"],
-    "dense, with 60 sources": ["dense", "sources=60", "runs=5"],
 }
 EMPTY = {"the paper's": ["pfl-r", "sources=0"], "dense": ["dense", "sources=0", "runs=1000"]}
 
@@ -44,7 +43,7 @@ def false_alarms(name: str) -> list[str]:
 
 if __name__ == "__main__":
     show_hardware()
-    warm_up()
+    warm_up([Method(name="PFL-R")])
     header = ["Scenario", "Runs", "OSPA", "SE", "Limit", "Ratio", "Coverage", "ms a run"]
     show("PFL-R, mean OSPA in metres", header, [against_the_limit(name) for name in SCENARIOS])
     show("With no sources", ["Scenario", "Runs", "Runs with a false one"], [false_alarms(name) for name in EMPTY])

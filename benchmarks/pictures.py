@@ -17,7 +17,7 @@ from pathlib import Path
 
 from PIL import Image
 
-from benchmarks import reproduction
+from benchmarks import crowded, reproduction
 from benchmarks.manual import blocks
 
 ROOT = Path(__file__).parents[1]
@@ -57,6 +57,7 @@ def from_study(config: str, figure: str) -> bytes:
 
 PICTURES: dict[str, Callable[[], bytes]] = {
     "reproduction": lambda: reproduction.plot(reproduction.entries()),
+    "reliability": crowded.picture,
     "tutorial": partial(from_page, "docs/tutorial.md", "results/boat/figures/error-cost.png"),
     "park": partial(from_page, "docs/recordings.md", "birds.png"),
     "tracks": partial(from_page, "docs/tracking.md", "tracks.png"),

@@ -2,6 +2,7 @@
 
 from benchmarks.accuracy import trials
 from benchmarks.common import show, show_hardware
+from pfl_sim.inference.methods import Method
 from pfl_sim.inference.warm_up import warm_up
 
 SCHEDULES = {"the paper's": [], "auto": ["schedule=auto"], "8 steps": ["schedule={steps: 8}"]}
@@ -19,7 +20,7 @@ def row(method: str, schedule: str) -> list[str]:
 
 if __name__ == "__main__":
     show_hardware()
-    warm_up(names=["PFL-S"])
+    warm_up([Method(name="PFL-S")])
     rows = [row(method, schedule) for method in ("pfl-d", "pfl-s", "pfl-os") for schedule in SCHEDULES]
     header = ["Method", "Schedule", "OSPA", "Most steps", "ms a run", "A tenth of the noise", "Diverged there"]
     show("Mean OSPA in metres, of 100 runs and of 30", header, rows)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks import numpy_update
-from benchmarks.baseline import measure, pfl_r, without_flow
+from benchmarks.baseline import measure, pfl_r, with_flow
 from benchmarks.consensus import consensus
 from benchmarks.kernels import SAMPLES, birth_update
 from pfl_sim.flow.compiled.update import unpack
@@ -26,6 +26,6 @@ def test_the_numpy_update_equals_the_compiled_one():
 
 
 def test_the_baselines_solve_the_papers_scenario():
-    rivals = (lambda *frame: consensus(*frame, triples=1000, patience=2), lambda *frame: without_flow(*frame, 100))
+    rivals = (lambda *frame: consensus(*frame, triples=1000, patience=2), with_flow)
     ours, *theirs = np.median(measure(shipped("pfl-r", "runs=30"), pfl_r, *rivals)[0], axis=1)
     assert theirs == pytest.approx([ours, ours], rel=0.05)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import click
 
 from pfl_sim import limits
+from pfl_sim.errors import warn
 from pfl_sim.progress import tell
 
 if TYPE_CHECKING:
@@ -112,5 +113,9 @@ def run_and_print(config: "Config", name: str, options: RunOptions) -> None:
     from pfl_sim.report.markup import to_text
 
     results = load_results(folder, cases)
-    click.echo("\n\n".join(map(to_text, results.problem.tables.headline_tables(results))))
+    tables = results.problem.tables.headline_tables(results)
+    click.echo("\n\n".join(map(to_text, tables)))
+    for table in tables:
+        if table.warning:
+            warn(table.warning)
     tell(f"Results are in {folder}. For figures: pflsim report {shlex.quote(str(folder))}")

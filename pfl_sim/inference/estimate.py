@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from pfl_sim.model.geometry import Floats, Indices
 
 
@@ -17,6 +19,10 @@ class Diagnostics:
     passes: int = 0  # over the sensors
     ess_total: float = 0.0
     updates: int = 0  # importance-sampling updates that had any weight
+    cut_short: bool = False  # whether a search had more to try than its bound on time allows
+    crowded: bool = (
+        False  # whether many of the sources may be ghosts, or missing, for lack of room between measurements
+    )
 
     @property
     def ess(self) -> float:
@@ -37,3 +43,11 @@ class Estimate:
     rivals: Floats | None = None  # (sources, 3): a distant position that fits nearly as well, or NaN
     log_evidence: float = 0.0  # for these sources, against everything being clutter
     log_evidences: Floats | None = None  # (sources,): each one's part of it
+
+
+def mixture_moments(weights: Floats, means: Floats, covariances: Floats) -> tuple[Floats, Floats]:
+    """The mean and covariance of a mixture whose weights sum to 1."""
+    # einsum, since a threaded BLAS would make the last digits depend on the number of cores.
+    mean = np.einsum("k,ki->i", weights, means)
+    offsets = means - mean
+    return mean, np.einsum("k,kij->ij", weights, covariances) + np.einsum("k,ki,kj->ij", weights, offsets, offsets)

@@ -7,7 +7,7 @@ import numpy as np
 
 from pfl_sim.flow.compiled.update import FlowUpdate
 from pfl_sim.inference.births import wide_births
-from pfl_sim.inference.estimate import Diagnostics, Estimate
+from pfl_sim.inference.estimate import Diagnostics, Estimate, mixture_moments
 from pfl_sim.inference.methods import Method
 from pfl_sim.inference.mixture import MixtureBeliefs
 from pfl_sim.inference.particles import ParticleBeliefs
@@ -74,10 +74,5 @@ def _single_pass(setup: Setup, ranges: list[Floats], method: Method, rng: np.ran
     declared = np.flatnonzero(existence > DECLARE_ABOVE)
     positions, covariances = np.empty((len(declared), 3)), np.empty((len(declared), 3, 3))
     for row, source in enumerate(declared.tolist()):
-        weights, means, spreads = beliefs.support(source + 1)
-        # einsum, since a threaded BLAS would make the last digits depend on the number of cores.
-        positions[row] = np.einsum("k,ki->i", weights, means)
-        offsets = means - positions[row]
-        covariances[row] = np.einsum("k,kij->ij", weights, spreads)
-        covariances[row] += np.einsum("k,ki,kj->ij", weights, offsets, offsets)
+        positions[row], covariances[row] = mixture_moments(*beliefs.support(source + 1))
     return Estimate(positions, covariances, existence[declared], diagnostics)

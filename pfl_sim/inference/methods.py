@@ -58,6 +58,7 @@ METHODS = {
     ),
     "PFL-R": Kind(
         {
+            "proposer": None,
             "kernels": None,
             "samples": 32,
             "schedule": {"beta": 10.0, "first_step": 1e-5, "evaluate_at": "end"},
@@ -133,6 +134,10 @@ def _added(entry: registry.Entry) -> Kind:
     return Kind(defaults, lambda method: entry.bound(method.parameters), from_paper=False)
 
 
+_REFINED = METHODS["PFL-R"].defaults
+_UNTOUCHED_FLOW = _REFINED["kernels"], _REFINED["samples"], ScheduleSettings(**_REFINED["schedule"])
+
+
 class Method(MethodSettings):
     """A method with its settings; docs/config.md explains each."""
 
@@ -151,6 +156,7 @@ class Method(MethodSettings):
     evidence: Annotated[Literal["unbiased", "normalized"], AnyCase] = "unbiased"
     kernel_covariance: Annotated[Literal["blended", "samples", "flow", "kalman"], AnyCase] = "blended"
     reduction: Annotated[Literal["heaviest", "resample"], AnyCase] = "heaviest"
+    proposer: Annotated[Literal["sieve", "flow"], AnyCase] | None = None
     expected_sources: Annotated[float, Field(gt=0, le=1e6)] | None = None
 
     @classmethod
@@ -175,6 +181,13 @@ class Method(MethodSettings):
     @property
     def kind(self) -> Kind:
         return _OPEN_BOOTSTRAP if (self.name, self.region_edge) == ("BS", "open") else self.kinds()[self.name]
+
+    @property
+    def proposes_by_flow(self) -> bool:
+        """For PFL-R. A setting of the flow asks for the flow, and would otherwise have no effect."""
+        if self.proposer is not None:
+            return self.proposer == "flow"
+        return (self.kernels, self.samples, self.schedule) != _UNTOUCHED_FLOW
 
     def check_load(self, measurements: float) -> None:
         """Refuse a sensor with so many measurements that the update would exhaust time or memory."""

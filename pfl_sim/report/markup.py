@@ -16,6 +16,7 @@ class Table:
     rows: list[list[str]]
     note: str = ""
     text_columns: int = 1  # aligned left; the rest are numbers
+    warning: str = ""  # for `run` to say as well, where it is not to be overlooked
 
     @classmethod
     def of_columns(

@@ -9,13 +9,13 @@ import numpy as np
 
 from pfl_sim.flow.compiled.update import pack, unpack
 from pfl_sim.inference.arrivals.chart import chart_of
+from pfl_sim.inference.estimate import Diagnostics
 from pfl_sim.inference.estimator import estimate, to_ranges
 from pfl_sim.inference.methods import Method
 from pfl_sim.inference.refinement.frame import Fits
 from pfl_sim.inference.refinement.frame import Frame as SearchFrame
-from pfl_sim.inference.refinement.proposer import FlowProposer
-from pfl_sim.inference.refinement.search import search
-from pfl_sim.inference.refinement.selection import distinct
+from pfl_sim.inference.refinement.gathering import gather
+from pfl_sim.inference.refinement.search import choose, proposer_for
 from pfl_sim.inference.sensor_loop import clutter_intensities, detection_probability
 from pfl_sim.model.geometry import Delays, Floats, Mask, Setup
 from pfl_sim.model.space import Space
@@ -26,8 +26,7 @@ from pfl_sim.tracking.gaussian_sum import Measurements, update_sources
 from pfl_sim.tracking.kernel import Sensors
 
 _EXPECTED = 2.0  # sources, as PFL-R's search is told; it then keeps fits with odds down to about 1 in 40
-_PASSES = 4  # fruitless ones in a frame; what they miss, a later frame finds
-_WORTH_A_PASS = math.log(1e-2)  # the odds of one more source, going by the number of measurements alone
+_WORTH_A_SEARCH = math.log(1e-2)  # the odds of one more source, going by the number of measurements alone
 _MOST_FAINT = 8  # fits that a frame hands on beyond those that it declares
 
 
@@ -58,10 +57,6 @@ class DelayFrames:
         a, b = np.ascontiguousarray(self.setup.sensors.transpose(1, 0, 2))
         chart = chart_of(self.curved or Space(self.setup.region))
         return Sensors(a, b, True, np.full(self.sensors, self.setup.range_std**2), chart)
-
-    @cached_property
-    def searching(self) -> Method:
-        return self.method.model_copy(update={"expected_sources": _EXPECTED})
 
 
 class DelayFrame:
@@ -107,22 +102,14 @@ class DelayFrame:
         return Heard(*self._on_map(*unpack(fits.kernels)), log_ratios, picks, *np.zeros((2, len(fits))))
 
     def _search(self, ranges: list[Floats]) -> Fits:
-        """The sources that PFL-R declares after a few passes, and the best of the fits that it passes over."""
-        frame, proposed = SearchFrame(self._setup, ranges, _EXPECTED), [Fits.none(len(ranges))]
-        if frame.log_unseen + np.log1p(np.diff(frame.starts) * frame.detection_odds).sum() < _WORTH_A_PASS:
-            return proposed[0]
-
-        class BriefProposer(FlowProposer):
-            def propose(self, open_to_search: Mask, fruitless: int) -> Fits:
-                if fruitless >= _PASSES:
-                    return proposed[0]
-                proposed.append(super().propose(open_to_search, fruitless))
-                return proposed[-1]
-
-        found = search(self._setup, ranges, self._recording.searching, self._generator(), BriefProposer)
+        """The sources that PFL-R declares, and the best of the fits that it passes over."""
+        frame, work = SearchFrame(self._setup, ranges, _EXPECTED), Diagnostics()
+        if frame.log_odds_of_another(np.ones(len(frame.ranges), np.bool_)) < _WORTH_A_SEARCH:
+            return Fits.none(len(ranges))
+        candidates = gather(frame, proposer_for(frame, self._recording.method, self._generator(), work), work)
+        found, pool = choose(frame, candidates, work), candidates.pool[candidates.pool.best_first]
         assert found.picks is not None and found.log_evidences is not None
         declared = Fits(pack(found.positions, found.covariances), found.picks, found.log_evidences)
-        pool = distinct(sum(proposed[1:], proposed[0]))
         # One frame cannot tell these from clutter, and the next may. They may share picks with each other.
         novel = 2 * frame.taken_by(declared)[pool.picks].sum(axis=1) < (pool.picks >= 0).sum(axis=1)
         return declared + pool[novel & (pool.log_evidence <= 0)][:_MOST_FAINT]

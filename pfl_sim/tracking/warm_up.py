@@ -15,7 +15,7 @@ from pfl_sim.tracking.tracker import Tracker
 
 @cache
 def warm_up(name: str) -> None:
-    estimator.warm_up(names=[name])
+    estimator.warm_up([Method(name=name)])
     receivers = np.vstack([np.eye(3), -np.eye(3)])
     pairs = np.array(list(itertools.combinations(range(6), 2)), np.int64)
     setup = Setup(receivers, pairs, Region(-np.ones(3), np.ones(3)), 1.0, 0.05, 0.95, 0.1)

@@ -5,8 +5,7 @@ log evidence is Laplace's approximation of the odds that it exists, against its 
 """
 
 import math
-
-import numpy as np
+from typing import NamedTuple
 
 from pfl_sim.flow.compiled.algebra import (
     Symmetric,
@@ -21,35 +20,53 @@ from pfl_sim.flow.compiled.algebra import (
     times,
     vector_at,
 )
+from pfl_sim.flow.compiled.by_reference import by_reference
 from pfl_sim.flow.compiled.jit import compiled, inlined, subroutine
-from pfl_sim.flow.compiled.tdoa import count_below, linearize
+from pfl_sim.flow.compiled.tdoa import count_below, curvature_variance, linearize
 from pfl_sim.inference.refinement.box import clip, free_part, invert, newton_step, uniform_precision
 from pfl_sim.model.geometry import Floats, Indices, Mask
 
-Packed = tuple[Floats, Floats, Floats, Indices, Floats, Vector, float, float]
-"""A frame: receivers a and b, each sensor's log gain and first place, ranges, half sides, R, log prior."""
-
-_ROUNDS = 8
+ROUNDS = 8
+LEVERAGE = 1.0 - 1e-7  # past this a pick alone fixes a direction, and cannot be checked
 _HOPELESS = -1.5  # log evidence for each sensor, before any fitting
+_SURE_SENSOR = 25.0  # the variance of its prediction, over the noise's
 _NEWTON_STEPS = 40
 _CONVERGED = 1e-5  # the fall in χ² that the next step promises
-_LEVERAGE = 1.0 - 1e-7  # past this a pick alone fixes a direction, and cannot be checked
+
+
+@by_reference
+class Measured(NamedTuple):
+    """A frame, for compiled code."""
+
+    receivers: Floats
+    pairs: Indices
+    log_gains: Floats  # of each sensor
+    starts: Indices  # each sensor's first place in `ranges`
+    ranges: Floats
+    half: Vector  # of the region's sides
+    variance: float  # R
+    log_prior: float  # the evidence of a source with no picks and a unit covariance
+
+
+@inlined
+def linearize_sensor(frame: Measured, x: Vector, s: int) -> tuple[float, Vector]:
+    return linearize(x, vector_at(frame.receivers, frame.pairs[s, 0]), vector_at(frame.receivers, frame.pairs[s, 1]))
 
 
 @subroutine
-def _least_squares(frame: Packed, x: Vector, picks: Indices) -> tuple[Vector, Symmetric, float]:
+def _least_squares(frame: Measured, x: Vector, picks: Indices) -> tuple[Vector, Symmetric, float]:
     """The best position in the region for these picks, its covariance, and the log evidence."""
-    a, b, log_gains, _, ranges, half, R, log_prior = frame
+    half = frame.half
     # The region's own precision keeps the covariance finite in a direction that no pick fixes.
     prior = uniform_precision(half)
     best, best_chi2, best_J, best_step = x, math.inf, prior, (0.0, 0.0, 0.0)
-    failures, length, precision = 0, 1.0, 1.0 / R
+    failures, length, precision = 0, 1.0, 1.0 / frame.variance
     for _ in range(_NEWTON_STEPS):
         chi2, descent, J = 0.0, (0.0, 0.0, 0.0), prior
         for s in range(len(picks)):
             if picks[s] >= 0:
-                predicted, H = linearize(x, vector_at(a, s), vector_at(b, s))
-                H, residual = free_part(H, half), ranges[picks[s]] - predicted
+                predicted, H = linearize_sensor(frame, x, s)
+                H, residual = free_part(H, half), frame.ranges[picks[s]] - predicted
                 chi2 += residual * residual * precision
                 descent, J = plus(descent, residual * precision, H), plus_outer(J, precision, H, H)
         step = newton_step(x, J, descent, half)
@@ -68,108 +85,140 @@ def _least_squares(frame: Packed, x: Vector, picks: Indices) -> tuple[Vector, Sy
         else:
             break
     C, root_det = invert(best_J)
-    log_evidence, heard = log_prior - 0.5 * best_chi2 - math.log(root_det), False
+    log_evidence, heard = frame.log_prior - 0.5 * best_chi2 - math.log(root_det), False
     for s in range(len(picks)):
         if picks[s] >= 0:
-            log_evidence, heard = log_evidence + log_gains[s], True
+            log_evidence, heard = log_evidence + frame.log_gains[s], True
     # With a low p_d, a source that no sensor heard can be likely. There is still nowhere to put it.
     return best, C, log_evidence if heard else -math.inf
 
 
 @inlined
-def _most_suspect(frame: Packed, x: Vector, C: Symmetric, picks: Indices) -> int:
+def _most_suspect(frame: Measured, x: Vector, C: Symmetric, picks: Indices) -> int:
     """The sensor whose pick has the largest studentized residual."""
-    a, b, _, _, ranges, _, R, _ = frame
-    suspect, largest = 0, 0.0
+    suspect, largest, R = 0, 0.0, frame.variance
     for s in range(len(picks)):
         if picks[s] >= 0:
-            predicted, H = linearize(x, vector_at(a, s), vector_at(b, s))
-            residual = ranges[picks[s]] - predicted
-            square = residual * residual / max(R - dot(H, times(C, H)), (1.0 - _LEVERAGE) * R)
+            predicted, H = linearize_sensor(frame, x, s)
+            residual = frame.ranges[picks[s]] - predicted
+            square = residual * residual / max(R - dot(H, times(C, H)), (1.0 - LEVERAGE) * R)
             if square > largest:
                 suspect, largest = s, square
     return suspect
 
 
-@subroutine
-def _reassociate(
-    frame: Packed, x: Vector, C: Symmetric, picks: Indices, taken: Mask, widest: float
-) -> tuple[Vector, Symmetric, bool]:
-    """Give each sensor in turn the pick that the other sensors' picks favour, in the model linear at x.
+@inlined
+def without_pick(spread: float, residual: float, R: float) -> tuple[float, float]:
+    """A Kalman update run backward, from the variance HCHᵀ of a prediction and the residual of its pick.
 
-    A sensor whose prediction has a variance above `widest` is left as it is.
+    Returns the factor by which that variance grows, and how far the source moves along CHᵀ.
     """
-    a, b, log_gains, starts, ranges, half, R, _ = frame
-    moved, changed = (0.0, 0.0, 0.0), False
+    return R / (R - spread), -residual / (R - spread)
+
+
+@inlined
+def _nearest_free(frame: Measured, s: int, predicted: float, taken: Mask) -> int:
+    ranges, first, stop = frame.ranges, frame.starts[s], frame.starts[s + 1]
+    above = count_below(ranges, first, stop, predicted)
+    below = above - 1
+    while above < stop and taken[above]:
+        above += 1
+    while below >= first and taken[below]:
+        below -= 1
+    if below >= first and (above == stop or predicted - ranges[below] < ranges[above] - predicted):
+        return below
+    return above if above < stop else -1
+
+
+@inlined
+def _best_pick(frame: Measured, s: int, predicted: float, variance: float, taken: Mask) -> int:
+    """The nearest measurement that is not taken, if it is likelier than a miss."""
+    pick = _nearest_free(frame, s, predicted, taken)
+    if pick < 0:
+        return -1
+    residual = frame.ranges[pick] - predicted
+    surplus = 2.0 * frame.log_gains[s] - residual * residual / variance
+    return pick if surplus > 0.0 and surplus > math.log(variance / frame.variance) else -1
+
+
+@subroutine
+def _first_picks(
+    frame: Measured, x: Vector, P: Symmetric, picks: Indices, taken: Mask, first: int
+) -> tuple[Vector, Symmetric]:
+    """Narrow a kernel by each sensor's best pick in turn, from `first`, in the model linear at its mean."""
+    moved, C = (0.0, 0.0, 0.0), P
+    # The surest sensors go first, since one wrong pick among the vague ones misleads the rest.
+    for widest in (_SURE_SENSOR, math.inf):
+        for turn in range(first, first + len(picks)):
+            s = turn if turn < len(picks) else turn - len(picks)
+            a, b = vector_at(frame.receivers, frame.pairs[s, 0]), vector_at(frame.receivers, frame.pairs[s, 1])
+            predicted, H = linearize(x, a, b)
+            u = times(C, H)
+            predicted, spread = predicted + dot(H, moved), max(dot(H, u), 0.0)
+            if picks[s] >= 0 or spread > widest * frame.variance:
+                continue
+            variance = spread + frame.variance + curvature_variance(x, P, a, b)
+            picks[s] = _best_pick(frame, s, predicted, variance, taken)
+            if picks[s] >= 0:
+                moved = plus(moved, (frame.ranges[picks[s]] - predicted) / variance, u)
+                C = plus_outer(C, -1.0 / variance, u, u)
+    return clip(plus(x, 1.0, moved), frame.half), C
+
+
+@subroutine
+def _reassociate(frame: Measured, x: Vector, C: Symmetric, picks: Indices, taken: Mask) -> tuple[Vector, bool]:
+    """Give each sensor in turn the pick that the other sensors' picks favour, in the model linear at x."""
+    moved, changed, R = (0.0, 0.0, 0.0), False, frame.variance
     # One wrong pick makes all the others look wrong too, so it has to go first.
     first = _most_suspect(frame, x, C, picks)
     for turn in range(first, first + len(picks)):
         s = turn if turn < len(picks) else turn - len(picks)
-        if starts[s] == starts[s + 1]:
-            continue
-        predicted, H = linearize(x, vector_at(a, s), vector_at(b, s))
+        predicted, H = linearize_sensor(frame, x, s)
         u = times(C, H)
         predicted, spread = predicted + dot(H, moved), max(dot(H, u), 0.0)
-        # Leave this sensor's pick out; `grow` is how much that widens the prediction.
         grow, undo = 1.0, 0.0
         if picks[s] >= 0:
-            if spread > _LEVERAGE * R:
+            if spread > LEVERAGE * R:
                 continue
-            grow, undo = R / (R - spread), (predicted - ranges[picks[s]]) / (R - spread)
-        if grow * spread > widest:
-            continue
+            grow, undo = without_pick(spread, frame.ranges[picks[s]] - predicted, R)
         predicted, variance = predicted + undo * spread, R + grow * spread
-
-        above = count_below(ranges, starts[s], starts[s + 1], predicted)
-        below = above - 1
-        while above < starts[s + 1] and taken[above]:
-            above += 1
-        while below >= starts[s] and taken[below]:
-            below -= 1
-        pick = above if above < starts[s + 1] else -1
-        if below >= starts[s] and (pick < 0 or predicted - ranges[below] < ranges[pick] - predicted):
-            pick = below
-        residual = ranges[pick] - predicted if pick >= 0 else 0.0
-        surplus = 2.0 * log_gains[s] - residual * residual / variance
-        if surplus <= 0.0 or surplus <= math.log(variance / R):
-            pick = -1
-
+        pick = _best_pick(frame, s, predicted, variance, taken)
         if pick != picks[s]:
+            # Take the old pick out and the new one in. Both move the source along u, and change C by a multiple of uuᵀ.
             widen = grow / R if picks[s] >= 0 else 0.0
             if pick >= 0:
-                undo, widen = undo + grow * residual / variance, widen - grow * grow / variance
+                undo, widen = undo + grow * (frame.ranges[pick] - predicted) / variance, widen - grow * grow / variance
             moved, C = plus(moved, undo, u), plus_outer(C, widen, u, u)
             picks[s], changed = pick, True
-    return clip(plus(x, 1.0, moved), half), C, changed
+    return clip(plus(x, 1.0, moved), frame.half), changed
 
 
 @compiled
-def fit(frame: Packed, kernels: Floats, picks: Indices, taken: Mask) -> Floats:
-    """Fit each candidate in place, using no measurement that is taken; return the log evidences.
+def fit(
+    frame: Measured, kernels: Floats, picks: Indices, log_evidence: Floats, taken: Mask, trying: Indices, rounds: int
+) -> None:
+    """Fit each candidate in place, using no measurement that is taken. `trying` is room for one row of picks.
 
     A candidate with no picks finds its first ones from its kernel. If they promise too little, or if no
     pick is left, it is given up, with evidence -inf.
     """
-    _, _, log_gains, _, _, half, R, log_prior = frame
-    log_evidence, trying = np.empty(len(kernels)), np.empty(picks.shape[1], np.int64)
     for k in range(len(kernels)):
-        x, C = clip(vector_at(kernels, k), half), covariance_at(kernels, k)
+        x, C = clip(vector_at(kernels, k), frame.half), covariance_at(kernels, k)
         fresh = True
         for s in range(len(trying)):
             fresh &= picks[k, s] < 0
             trying[s] = -1 if picks[k, s] < 0 or taken[picks[k, s]] else picks[k, s]
         log_evidence[k] = -math.inf
         if fresh:
-            # The surest sensors go first, since one wrong pick among the vague ones misleads the rest.
-            for widest in (25.0 * R, math.inf):
-                x, C, _ = _reassociate(frame, x, C, trying, taken, widest)
-        count, promise = 0, log_prior + math.log(determinant(cholesky(C)))
+            # Neighbouring candidates start at different sensors, and so do not all make the same mistake.
+            x, C = _first_picks(frame, x, C, trying, taken, k % len(trying))
+        count, promise = 0, frame.log_prior + math.log(determinant(cholesky(C)))
         for s in range(len(trying)):
             if trying[s] >= 0:
-                count, promise = count + 1, promise + log_gains[s]
+                count, promise = count + 1, promise + frame.log_gains[s]
         if count == 0 or (fresh and promise < _HOPELESS * len(trying)):
             continue
-        for _ in range(_ROUNDS):
+        for _ in range(rounds):
             x, C, value = _least_squares(frame, x, trying)
             if not value > log_evidence[k]:
                 break
@@ -177,39 +226,6 @@ def fit(frame: Packed, kernels: Floats, picks: Indices, taken: Mask) -> Floats:
             store_kernel(kernels, k, x, C)
             for s in range(len(trying)):
                 picks[k, s] = trying[s]
-            x, C, changed = _reassociate(frame, x, C, trying, taken, math.inf)
+            x, changed = _reassociate(frame, x, C, trying, taken)
             if not changed:
                 break
-    return log_evidence
-
-
-@compiled
-def leave_one_out(frame: Packed, kernels: Floats, picks: Indices) -> tuple[Floats, Floats, Floats]:
-    """What each source expects of each sensor, going by its other picks.
-
-    Returns:
-        The log odds of each measurement against a miss, (sources, measurements); the same shape of
-        residuals, in standard deviations; and (sources, sensors, 3), how far a residual of one standard
-        deviation moves the source.
-    """
-    a, b, log_gains, starts, ranges, _, R, _ = frame
-    sources, sensors = picks.shape
-    log_odds, residuals = np.empty((sources, len(ranges))), np.empty((sources, len(ranges)))
-    pulls = np.empty((sources, sensors, 3))
-    for j in range(sources):
-        for s in range(sensors):
-            predicted, H = linearize(vector_at(kernels, j), vector_at(a, s), vector_at(b, s))
-            u = times(covariance_at(kernels, j), H)
-            spread, grow = max(dot(H, u), 0.0), 1.0
-            if picks[j, s] >= 0:
-                spread = min(spread, _LEVERAGE * R)
-                grow = R / (R - spread)
-                predicted += (predicted - ranges[picks[j, s]]) * spread / (R - spread)
-            std = math.sqrt(R + grow * spread)
-            peak = log_gains[s] - math.log(std / math.sqrt(R))
-            for axis in range(3):
-                pulls[j, s, axis] = grow * u[axis] / std
-            for m in range(starts[s], starts[s + 1]):
-                residuals[j, m] = (ranges[m] - predicted) / std
-                log_odds[j, m] = peak - 0.5 * residuals[j, m] * residuals[j, m]
-    return log_odds, residuals, pulls

@@ -2,12 +2,24 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from pfl_sim.inference.refinement.fitting import Packed, fit
+from pfl_sim.flow.compiled.algebra import KERNEL_WIDTH
+from pfl_sim.flow.compiled.by_reference import by_reference
+from pfl_sim.inference.refinement.fitting import ROUNDS, Measured, fit
 from pfl_sim.inference.sensor_loop import clutter_intensities, detection_probability
 from pfl_sim.model.geometry import Floats, Indices, Mask, Setup
+
+
+@by_reference
+class Rows(NamedTuple):
+    """`Fits`, for compiled code."""
+
+    kernels: Floats
+    picks: Indices
+    log_evidence: Floats
 
 
 @dataclass(eq=False, slots=True)
@@ -20,7 +32,7 @@ class Fits:
 
     @staticmethod
     def none(sensors: int) -> "Fits":
-        return Fits(np.empty((0, 9)), np.empty((0, sensors), np.int64), np.empty(0))
+        return Fits(np.empty((0, KERNEL_WIDTH)), np.empty((0, sensors), np.int64), np.empty(0))
 
     def __len__(self) -> int:
         return len(self.log_evidence)
@@ -35,9 +47,16 @@ class Fits:
             np.concatenate([self.log_evidence, other.log_evidence]),
         )
 
+    def put(self, rows: Indices | Mask, other: "Fits") -> None:
+        self.kernels[rows], self.picks[rows], self.log_evidence[rows] = other.kernels, other.picks, other.log_evidence
+
     @property
-    def arrays(self) -> tuple[Floats, Indices, Floats]:
-        return self.kernels, self.picks, self.log_evidence
+    def arrays(self) -> Rows:
+        return Rows(self.kernels, self.picks, self.log_evidence)
+
+    @property
+    def best_first(self) -> Indices:
+        return (-self.log_evidence).argsort(kind="stable")
 
     @property
     def total(self) -> float:
@@ -45,30 +64,31 @@ class Fits:
 
 
 class Frame:
-    """All sensors' sorted range differences in one array. `setup` is centred."""
+    """All sensors' sorted range differences in one array. `setup` is centred, and `expected` is of sources."""
 
-    def __init__(self, setup: Setup, ranges: list[Floats], expected_sources: float) -> None:
-        self.setup = setup
+    def __init__(self, setup: Setup, ranges: list[Floats], expected: float) -> None:
+        self.setup, self.expected, self.sensors = setup, expected, len(ranges)
         counts = [len(values) for values in ranges]
         self.ranges = np.concatenate(ranges)
-        self.starts = np.cumsum([0, *counts], dtype=np.int64)
-        self.sensor_of = np.repeat(np.arange(len(ranges)), counts)
-        p_d, region = detection_probability(setup), setup.region
-        root_two_pi = math.sqrt(2 * math.pi)
-        odds_per_metre = p_d / ((1 - p_d) * clutter_intensities(setup))
+        self.starts = np.array([0, *counts], np.int64).cumsum()
+        self.sensor_of = np.arange(self.sensors).repeat(counts)
+        self.p_d, self.clutter = detection_probability(setup), clutter_intensities(setup)
+        self.clutter_mean = 2 * self.clutter.item(0) * setup.baselines.item(0)  # the setup's, but never 0
+        root_two_pi, region = math.sqrt(2 * math.pi), setup.region
         # What a perfect pick adds to the log evidence, against a miss and one more piece of clutter.
-        self.log_gains = np.log(odds_per_metre / (root_two_pi * setup.range_std))
-        # The same for a pick known only to be somewhere in the sensor's span.
-        self.detection_odds = odds_per_metre / (2 * setup.baselines)
-        log_all_miss = len(ranges) * math.log(1 - p_d)
-        # For deciding when to stop, where expecting too few sources would end the search early.
-        self.log_unseen = math.log(max(expected_sources, 2.0)) + log_all_miss
-        log_prior = log_all_miss + math.log(expected_sources * root_two_pi**region.dimension / region.volume)
-        a, b = np.ascontiguousarray(setup.sensors.transpose(1, 0, 2))
+        self.log_gains = np.log(self.p_d / ((1 - self.p_d) * root_two_pi * setup.range_std) / self.clutter)
+        self._log_all_miss = self.sensors * math.log(1 - self.p_d)
         x, y, z = region.upper.tolist()
-        self.packed: Packed = (
-            a, b, self.log_gains, self.starts, self.ranges, (x, y, z), setup.range_std**2, log_prior,
-        )  # fmt: skip
+        self.measured = Measured(
+            receivers=np.ascontiguousarray(setup.receivers, np.float64),
+            pairs=np.ascontiguousarray(setup.pairs, np.int64),
+            log_gains=self.log_gains,
+            starts=self.starts,
+            ranges=self.ranges,
+            half=(x, y, z),
+            variance=setup.range_std**2,
+            log_prior=self._log_all_miss + math.log(expected * root_two_pi**region.dimension / region.volume),
+        )
 
     def taken_by(self, sources: Fits) -> Mask:
         """Which measurements these sources pick. One more entry, always False, answers for a miss."""
@@ -77,9 +97,20 @@ class Frame:
         taken[-1] = False
         return taken
 
-    def fit(self, kernels: Floats, picks: Indices | None = None, taken: Mask | None = None) -> Fits:
+    def log_odds_of_another(self, left: Mask) -> float:
+        """Going by their number alone, the log odds that the measurements left hold one more source."""
+        counts = np.bincount(self.sensor_of[left])
+        detections = np.log1p(counts * (self.p_d / (1 - self.p_d) / self.clutter_mean)).sum()
+        # Expecting too few sources would end a search early.
+        return math.log(max(self.expected, 2.0)) + self._log_all_miss + float(detections)
+
+    def fit(
+        self, kernels: Floats, picks: Indices | None = None, taken: Mask | None = None, keep_picks: bool = False
+    ) -> Fits:
         """Fit sources independently of each other, starting from these kernels and, if given, picks."""
-        kernels = kernels.copy()
-        picks = np.full((len(kernels), len(self.log_gains)), -1, np.int64) if picks is None else picks.copy()
+        picks = np.full((len(kernels), self.sensors), -1, np.int64) if picks is None else picks.copy()
         taken = np.zeros(len(self.ranges) + 1, np.bool_) if taken is None else taken
-        return Fits(kernels, picks, fit(self.packed, kernels, picks, taken))
+        fits = Fits(kernels.copy(), picks, np.empty(len(kernels)))
+        trying, rounds = np.empty(self.sensors, np.int64), 1 if keep_picks else ROUNDS
+        fit(self.measured, fits.kernels, fits.picks, fits.log_evidence, taken, trying, rounds)
+        return fits

@@ -1,59 +1,38 @@
-"""PFL-R: short passes of the sensor loop propose sources, until no more are likely to be found.
-
-Each pass takes a few sensors in a new random order, and only the measurements that no trusted source
-explains. What one pass loses a later one finds, in a frame that has become emptier.
-"""
+"""PFL-R from a frame's measurements to its estimate: gather candidates, and choose among them."""
 
 import math
 
 import numpy as np
-from scipy.special import bdtr
 
+from pfl_sim.flow.compiled.algebra import MEAN
 from pfl_sim.inference.births import tiled_births
 from pfl_sim.inference.estimate import Diagnostics, Estimate
 from pfl_sim.inference.methods import Method
+from pfl_sim.inference.refinement.flow_passes import FlowPasses
 from pfl_sim.inference.refinement.frame import Fits, Frame
-from pfl_sim.inference.refinement.proposer import FlowProposer
-from pfl_sim.inference.refinement.selection import challenge, distinct, fill, settle
-from pfl_sim.inference.refinement.uncertainty import hedge
+from pfl_sim.inference.refinement.gathering import Candidates, Proposer, gather
+from pfl_sim.inference.refinement.repeats import contenders, distinct
+from pfl_sim.inference.refinement.selection import challenge, fill, settle
+from pfl_sim.inference.refinement.sieve import Sieve
+from pfl_sim.inference.refinement.uncertainty import hedge, too_crowded
+from pfl_sim.inference.refinement.weighing import weigh
 from pfl_sim.inference.sensor_loop import detection_probability
-from pfl_sim.model.geometry import Floats, Mask, Setup
+from pfl_sim.model.geometry import Floats, Setup
 
-_CATCHES = 0.85  # the chance that a pass finds a source which its first sensors detect
-_SURE = 1e-3  # the odds of an overlooked source at which the search ends
-_PATIENCE = 12  # fruitless passes at which it ends regardless
-_DOUBTFUL = 0.02  # a source may be a ghost if so few detections are less likely than this
-_SECOND_LOOKS = 8  # fruitless passes that a doubtful source is given
+_TIERS = (0.9, 0.5, 0.1, -1.0)  # of existence, in which candidates are chosen
+_STILL_UNFOUND = 0.4  # the choice refits candidates on what is left, which finds many of the sources that none was
 _RESTARTS = 32  # starting points in the search for a second root
-_PROGRESS = 1.0  # in log evidence
 _FEWEST_EXPECTED = 0.2
 
 
-def search(
-    setup: Setup,
-    ranges: list[Floats],
-    method: Method,
-    rng: np.random.Generator,
-    proposer_type: type[FlowProposer] = FlowProposer,
-) -> Estimate:
-    """`setup` is centred, and each sensor's `ranges` are sorted. The benchmarks swap the proposer."""
-    expected = method.expected_sources or sources_suggested(setup, ranges)
-    frame, diagnostics = Frame(setup, ranges, expected), Diagnostics()
-    proposer = proposer_type(frame, ranges, expected, method, rng, diagnostics)
-    chosen = pool = Fits.none(len(ranges))
-    while True:
-        fruitless = 0
-        while (open_to_search := _worth_searching(frame, chosen, fruitless)) is not None:
-            found, before = proposer.propose(open_to_search, fruitless), chosen.total
-            if len(found):
-                pool += found
-                chosen = settle(frame, fill(frame, chosen, found))
-            fruitless = 0 if chosen.total > before + _PROGRESS else fruitless + 1
-        before = chosen.total
-        pool = distinct(pool + _other_roots(frame, chosen))
-        chosen, losers = challenge(frame, chosen, pool)
-        if chosen.total <= before + _PROGRESS:
-            return hedge(frame, chosen, losers, diagnostics)
+def search(setup: Setup, ranges: list[Floats], method: Method, rng: np.random.Generator) -> Estimate:
+    """`setup` is centred, and each sensor's `ranges` are sorted."""
+    frame, work = Frame(setup, ranges, method.expected_sources or sources_suggested(setup, ranges)), Diagnostics()
+    return choose(frame, gather(frame, proposer_for(frame, method, rng, work), work), work)
+
+
+def proposer_for(frame: Frame, method: Method, rng: np.random.Generator, work: Diagnostics) -> Proposer:
+    return FlowPasses(frame, method, rng, work) if method.proposes_by_flow else Sieve(frame, work)
 
 
 def sources_suggested(setup: Setup, ranges: list[Floats]) -> float:
@@ -65,19 +44,20 @@ def sources_suggested(setup: Setup, ranges: list[Floats]) -> float:
     return max(surplus / detection_probability(setup), _FEWEST_EXPECTED)
 
 
-def _worth_searching(frame: Frame, chosen: Fits, fruitless: int) -> Mask | None:
-    """The measurements for the next pass, or None if it is time to stop."""
-    setup, p_d = frame.setup, detection_probability(frame.setup)
-    if fruitless < _SECOND_LOOKS:
-        trusted = bdtr((chosen.picks >= 0).sum(axis=1), len(setup.pairs), p_d) >= _DOUBTFUL
-        if not trusted.all():
-            return ~frame.taken_by(chosen[trusted])[:-1]
-    left = ~frame.taken_by(chosen)[:-1]
-    # Going by their number alone, the odds that the measurements left hold one more source.
-    counts = np.bincount(frame.sensor_of[left], minlength=len(setup.pairs))
-    log_odds = frame.log_unseen + np.log1p(counts * frame.detection_odds).sum()
-    hopeful = log_odds + fruitless * math.log(1 - _CATCHES * p_d**3) > math.log(_SURE)
-    return left if hopeful and fruitless < _PATIENCE and left.any() else None
+def choose(frame: Frame, candidates: Candidates, work: Diagnostics) -> Estimate:
+    """The best explanation of the frame by these candidates, with its doubts."""
+    pool, chosen, first = candidates.pool, Fits.none(frame.sensors), 0
+    for tier in _TIERS:
+        stop = int(np.count_nonzero(candidates.existence > tier))
+        chosen, first = fill(frame, chosen, pool[first:stop]), stop
+    chosen = settle(frame, chosen)
+    pool = contenders(frame, _other_roots(frame, chosen)) + pool
+    chosen, losers = challenge(frame, chosen, pool)
+    pool = chosen + pool
+    weighed = weigh(frame, distinct(frame, pool, np.arange(len(pool))), _STILL_UNFOUND * candidates.unfound)
+    found = hedge(frame, chosen, losers, weighed, work)
+    work.crowded = too_crowded(frame, found)
+    return found
 
 
 def _other_roots(frame: Frame, chosen: Fits) -> Fits:
@@ -87,7 +67,7 @@ def _other_roots(frame: Frame, chosen: Fits) -> Fits:
     position can also fix a second one anywhere.
     """
     setup, kernels = frame.setup, chosen.kernels.copy()
-    kernels[:, :3] = setup.mirror(kernels[:, :3])
+    kernels[:, MEAN] = setup.mirror(kernels[:, MEAN])
     pairs_of_fewest = math.comb(setup.region.dimension + 1, 2)
     sparse = chosen.picks[(chosen.picks >= 0).sum(axis=1) <= pairs_of_fewest]
     if not len(sparse):

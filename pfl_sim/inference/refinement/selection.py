@@ -1,82 +1,68 @@
 """Chooses the set of fitted sources with the most evidence, using no measurement twice.
 
-Taking the best candidate first is usually right. In a crowded frame it can settle on a ghost made of
-several sources' measurements, so every other strong candidate is then forced in, to see what it displaces.
+Taking the best candidate first is usually right. It can settle on a ghost made of several sources' measurements, so
+every other strong candidate is then forced in, to see what it displaces.
 """
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from pfl_sim.flow.compiled.algebra import dot, plus, vector_at
-from pfl_sim.flow.compiled.jit import compiled, inlined
-from pfl_sim.inference.refinement.fitting import leave_one_out
-from pfl_sim.inference.refinement.frame import Fits, Frame
-from pfl_sim.model.geometry import Floats, Indices
+from pfl_sim.flow.compiled.jit import compiled
+from pfl_sim.inference.refinement.frame import Fits, Frame, Rows
+from pfl_sim.inference.refinement.options import OWN, Options, options_of
+from pfl_sim.inference.refinement.repeats import CONTENDER, same_source
+from pfl_sim.model.geometry import Floats, Indices, Mask
 
-_CONTENDER = -3.0  # a fit with less log evidence cannot matter, even as a rival
 _BETTER = 1e-3  # smaller gains are the fits' rounding
-_SAME_EVIDENCE = 0.1
-_CHALLENGERS_A_SOURCE = 4
-_OWN_SHARE = 0.5  # of the damage; the sources that follow a challenger in may make up for the rest
-
-
-def distinct(fits: Fits) -> Fits:
-    """The contenders, best first, without repeats. Mirror images share their picks, and both stay."""
-    return fits[_distinct_rows(*fits.arrays, np.argsort(-fits.log_evidence, kind="stable"))]
-
-
-@inlined
-def _same(kernels: Floats, picks: Indices, i: int, other_kernels: Floats, other_picks: Indices, j: int) -> bool:
-    for s in range(picks.shape[1]):
-        if picks[i, s] != other_picks[j, s]:
-            return False
-    gap = plus(vector_at(kernels, i), -1.0, vector_at(other_kernels, j))
-    return dot(gap, gap) <= kernels[i, 3] + kernels[i, 6] + kernels[i, 8]
-
-
-@compiled
-def _distinct_rows(kernels: Floats, picks: Indices, log_evidence: Floats, best_first: Indices) -> Indices:
-    rows, count = np.empty(len(best_first), np.int64), 0
-    for row in best_first:
-        if not log_evidence[row] > _CONTENDER:
-            break
-        # A repeat has nearly the same evidence, so it can only be among the last few kept.
-        kept, repeat = count - 1, False
-        while kept >= 0 and not repeat and log_evidence[rows[kept]] - log_evidence[row] < _SAME_EVIDENCE:
-            kept, repeat = kept - 1, _same(kernels, picks, row, kernels, picks, rows[kept])
-        rows[count] = row
-        count += not repeat
-    return rows[:count]
+_CHALLENGERS_A_SOURCE, _MOST_CHALLENGERS = 4, 60
+_OWN_SHARE = (
+    0.5  # of a loss of measurements; other ones, or the sources that follow a challenger in, may make up the rest
+)
 
 
 def fill(frame: Frame, chosen: Fits, pool: Fits) -> Fits:
     """Add candidates, best first, for as long as one is worth having on the measurements left to it."""
+    taken = frame.taken_by(chosen)
     while len(pool):
-        pool = frame.fit(pool.kernels, pool.picks, frame.taken_by(chosen))
-        best = int(pool.log_evidence.argmax())
-        if pool.log_evidence[best] <= 0:
+        if len(chosen):
+            pool = frame.fit(pool.kernels, pool.picks, taken)
+        order, accepted = pool.best_first, np.zeros(len(pool), np.bool_)
+        if not _take_in_order(pool.picks, pool.log_evidence, order, frame.log_gains, taken, accepted):
             break
-        chosen += pool[best : best + 1]
-        pool.log_evidence[best] = 0
-        pool = pool[pool.log_evidence > 0]
+        chosen, pool = chosen + pool[accepted], pool[~accepted & (pool.log_evidence > 0)]
     return chosen
+
+
+@compiled
+def _take_in_order(
+    picks: Indices, log_evidence: Floats, order: Indices, log_gains: Floats, taken: Mask, accepted: Mask
+) -> int:
+    """Accept those whose picks are free, until one that was passed over may be better once it is refitted."""
+    count, bar = 0, 0.0
+    for row in order:
+        if not log_evidence[row] > bar:
+            break
+        lost, free = 0.0, True
+        for s in range(len(log_gains)):
+            if taken[picks[row, s]]:
+                lost, free = lost + log_gains[s], False
+        if not free:
+            bar = max(bar, log_evidence[row] - _OWN_SHARE * lost)
+            continue
+        accepted[row], count = True, count + 1
+        for s in range(len(log_gains)):
+            taken[picks[row, s]] = picks[row, s] >= 0
+    return count
 
 
 def settle(frame: Frame, chosen: Fits) -> Fits:
     """Let the chosen sources trade measurements, one sensor at a time, while that adds evidence."""
     while len(chosen) > 1:
-        log_odds = leave_one_out(frame.packed, chosen.kernels, chosen.picks)[0]
-        contested = _contested_sensors(log_odds, chosen.picks, frame.starts)
-        if not len(contested):
-            break
-        picks = chosen.picks.copy()
-        for sensor in contested.tolist():
-            first = frame.starts[sensor]
-            odds = np.maximum(log_odds[:, first : frame.starts[sensor + 1]], 0)
-            rows, columns = linear_sum_assignment(odds, maximize=True)
-            picks[:, sensor] = -1
-            picks[rows, sensor] = np.where(odds[rows, columns] > 0, first + columns, -1)
-        traded = np.flatnonzero((picks != chosen.picks).any(axis=1))
+        options, picks = options_of(frame, chosen), chosen.picks.copy()
+        envious = options.odds.max(axis=2) > (1 + _BETTER) * np.maximum(options.odds[:, :, OWN], 1)
+        for sensor in envious.any(axis=0).nonzero()[0].tolist():
+            picks[:, sensor] = _best_assignment(frame, options, sensor)
+        traded = (picks != chosen.picks).any(axis=1).nonzero()[0]
         if not len(traded):
             break
         trial = _refit_in_turn(frame, Fits(chosen.kernels, picks, chosen.log_evidence), traded.tolist())
@@ -86,19 +72,20 @@ def settle(frame: Frame, chosen: Fits) -> Fits:
     return chosen
 
 
-@compiled
-def _contested_sensors(log_odds: Floats, picks: Indices, starts: Indices) -> Indices:
-    """The sensors at which some source would rather have another measurement than the one that it holds."""
-    contested, count = np.empty(picks.shape[1], np.int64), 0
-    for s in range(picks.shape[1]):
-        envy = False
-        for j in range(len(picks)):
-            held = log_odds[j, picks[j, s]] if picks[j, s] >= 0 else 0.0
-            for m in range(starts[s], starts[s + 1]):
-                envy |= log_odds[j, m] > held + _BETTER
-        contested[count] = s
-        count += envy
-    return contested[:count]
+def _best_assignment(frame: Frame, options: Options, sensor: int) -> Indices:
+    places, first = options.places[:, sensor], frame.starts[sensor]
+    sources, there = (places >= 0).nonzero()
+    log_odds = np.zeros((len(places), frame.starts[sensor + 1] - first))
+    log_odds[sources, places[sources, there] - first] = np.log(np.maximum(options.odds[sources, sensor, there], 1))
+    return likeliest_pairs(log_odds, first)
+
+
+def likeliest_pairs(log_odds: Floats, first: int) -> Indices:
+    """For each row, `first` plus its column in the best assignment, or -1 where the log odds are not positive."""
+    rows, columns = linear_sum_assignment(np.maximum(log_odds, 0), maximize=True)
+    picks = np.full(len(log_odds), -1)
+    picks[rows] = np.where(log_odds[rows, columns] > 0, first + columns, -1)
+    return picks
 
 
 def _refit_in_turn(frame: Frame, sources: Fits, rows: list[int]) -> Fits:
@@ -123,9 +110,9 @@ def _force_in(frame: Frame, chosen: Fits, challenger: Fits, pool: Fits) -> Fits:
 
 
 def challenge(frame: Frame, chosen: Fits, pool: Fits) -> tuple[Fits, list[Fits]]:
-    """The best set found by forcing in each strong candidate, and the sets that lost to it."""
+    """The best set found by forcing in each strong candidate, in the pool's order, and the sets that lost to it."""
     losers, row = [], -1
-    for _ in range(_CHALLENGERS_A_SOURCE * (len(chosen) + 1)):
+    for _ in range(min(_CHALLENGERS_A_SOURCE * (len(chosen) + 1), _MOST_CHALLENGERS)):
         row = _next_challenger(row + 1, pool.arrays, chosen.arrays, frame.log_gains)
         if row == len(pool):
             break
@@ -137,19 +124,18 @@ def challenge(frame: Frame, chosen: Fits, pool: Fits) -> tuple[Fits, list[Fits]]
 
 
 @compiled
-def _next_challenger(
-    first: int, pool: tuple[Floats, Indices, Floats], chosen: tuple[Floats, Indices, Floats], log_gains: Floats
-) -> int:
+def _next_challenger(first: int, pool: Rows, chosen: Rows, log_gains: Floats) -> int:
     """The first row from `first` on that is not chosen, and is not dwarfed by the damage that it would do."""
-    (kernels, picks, log_evidence), (chosen_kernels, chosen_picks, chosen_evidence) = pool, chosen
-    for row in range(first, len(picks)):
+    for row in range(first, len(pool.picks)):
+        if not pool.log_evidence[row] > 0.0:
+            continue
         damage, known = 0.0, False
-        for j in range(len(chosen_picks)):
+        for j in range(len(chosen.picks)):
             stolen = 0.0
             for s in range(len(log_gains)):
-                stolen += log_gains[s] if picks[row, s] == chosen_picks[j, s] >= 0 else 0.0
-            damage += min(stolen, chosen_evidence[j])
-            known |= _same(kernels, picks, row, chosen_kernels, chosen_picks, j)
-        if not known and log_evidence[row] > max(0.0, _OWN_SHARE * damage + _CONTENDER):
+                stolen += log_gains[s] if pool.picks[row, s] == chosen.picks[j, s] >= 0 else 0.0
+            damage += min(stolen, chosen.log_evidence[j])
+            known |= same_source(pool, row, chosen, j)
+        if not known and pool.log_evidence[row] > _OWN_SHARE * damage + CONTENDER:
             return row
-    return len(picks)
+    return len(pool.picks)

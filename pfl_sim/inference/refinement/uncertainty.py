@@ -1,91 +1,130 @@
 """Turns the single best explanation of a frame into an estimate that admits to the other ones."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
-from pfl_sim.flow.compiled.algebra import covariance_at, plus, plus_outer, store_kernel, vector_at
-from pfl_sim.flow.compiled.jit import compiled
+from pfl_sim.flow.compiled.algebra import MEAN
 from pfl_sim.flow.compiled.update import unpack
-from pfl_sim.inference.association import associate
-from pfl_sim.inference.estimate import Diagnostics, Estimate
-from pfl_sim.inference.refinement.fitting import leave_one_out
+from pfl_sim.inference.estimate import Diagnostics, Estimate, mixture_moments
 from pfl_sim.inference.refinement.frame import Fits, Frame
-from pfl_sim.model.geometry import Floats, Indices, Mask
+from pfl_sim.inference.refinement.options import OWN
+from pfl_sim.inference.refinement.weighing import Weighed
+from pfl_sim.model.geometry import Floats, Mask
 
 _RIVAL_ODDS = 0.025  # a less likely rival has no bearing on a 95% interval
-_SAME_PLACE = 4.0  # standard deviations
+_SAME_PLACE, _NEARBY = 4.0, 12.0  # standard deviations
+_WORTH_MERGING = 1e-3  # existence
+_LEAST_EXISTENCE = 1e-6
+_GHOSTS, _GHOST_SHARE = 2.0, 0.1  # a frame that is expected to have more than both is too crowded
+_MISSING_SHARE = 0.1  # likewise, of the sources that a search which was cut short has not found
 
 
-def hedge(frame: Frame, chosen: Fits, losers: list[Fits], diagnostics: Diagnostics) -> Estimate:
-    """Average each source over its likely picks, and widen it toward any set that nearly won."""
-    kernels, region = chosen.kernels.copy(), frame.setup.region
-    _average_over_picks(kernels, chosen.picks, frame.starts, *leave_one_out(frame.packed, kernels, chosen.picks))
-    positions, covariances = unpack(kernels)
-    positions = np.clip(positions, region.lower, region.upper)
+class _Doubts(NamedTuple):
+    """What the explanations that lost say of each source."""
 
-    log_odds, rival_odds = chosen.log_evidence.copy(), np.zeros(len(chosen))
-    rivals = np.full((len(chosen), 3), np.nan)
-    for loser in losers:
-        margin = chosen.total - loser.total
-        if margin >= log_odds.max(initial=0) and math.exp(-margin) < _RIVAL_ODDS:
-            continue
-        near = _same_place(positions, covariances, *unpack(loser.kernels))
-        strangers = np.flatnonzero(~near.any(axis=0))
-        for source in np.flatnonzero(~near.any(axis=1)):
-            # A stranger with most of the same picks is this source in another place. Else it is gone.
-            own = chosen.picks[source]
-            shared = ((loser.picks[strangers] == own) & (own >= 0)).sum(axis=1)
-            if 2 * shared.max(initial=0) < (own >= 0).sum():
-                log_odds[source] = min(log_odds[source], margin)
-            elif math.exp(-margin) > max(rival_odds[source], _RIVAL_ODDS):
-                rival_odds[source] = math.exp(-margin)
-                rivals[source] = loser.kernels[strangers[shared.argmax()], :3]
+    log_odds: Floats  # against the best one without it
+    rivals: Floats  # the likeliest other place for it, or NaN
+    rival_odds: Floats
 
-    to_rival = np.nan_to_num(rivals - positions)
-    covariances += (rival_odds / (1 + rival_odds))[:, None, None] * to_rival[:, :, None] * to_rival[:, None]
-    existence = expit(np.maximum(log_odds, 0))
+
+def hedge(frame: Frame, chosen: Fits, losers: list[Fits], weighed: Weighed, work: Diagnostics) -> Estimate:
+    """Average each source over its likely picks, and widen it toward any set that nearly won.
+
+    The first rows of `weighed` are the chosen. Belief propagation sees the many rivals that share a measurement or two
+    with a source, and the losers show those that share more, so the lower existence probability of the two counts.
+    """
+    positions, covariances = _averaged_over_picks(chosen, weighed)
+    existence = _merge_variants(frame, chosen, weighed, positions, covariances)
+    positions = positions.clip(frame.setup.region.lower, frame.setup.region.upper)
+    doubts = _doubts(chosen, positions, covariances, losers)
+    for source in doubts.rival_odds.nonzero()[0]:
+        to_rival, odds = doubts.rivals[source] - positions[source], doubts.rival_odds[source]
+        covariances[source] += odds / (1 + odds) * np.outer(to_rival, to_rival)
+    existence = np.maximum(np.minimum(expit(doubts.log_odds), existence), _LEAST_EXISTENCE)
     return Estimate(
-        positions, covariances, existence, diagnostics, chosen.picks, rivals, chosen.total, chosen.log_evidence
+        positions, covariances, existence, work, chosen.picks, doubts.rivals, chosen.total, chosen.log_evidence
     )
 
 
-def _same_place(means: Floats, covariances: Floats, other_means: Floats, other_covariances: Floats) -> Mask:
-    """For each source and each other one, whether they agree within their errors."""
+def too_crowded(frame: Frame, found: Estimate) -> bool:
+    real = float(found.existence.sum())
+    ghosts = len(found.existence) - real
+    unfinished = found.diagnostics.cut_short and real < (1 - _MISSING_SHARE) * frame.expected - 0.5
+    return unfinished or ghosts > max(_GHOSTS, _GHOST_SHARE * len(found.existence))
+
+
+def _merge_variants(frame: Frame, chosen: Fits, weighed: Weighed, positions: Floats, covariances: Floats) -> Floats:
+    """Each source's existence, with that of the other candidates that are the same source.
+
+    Those nearby that have most of its picks are also averaged into its position and covariance, in place. One with just
+    its picks is it too, wherever it is.
+    """
+    total, others = np.split(weighed.weights.existence.copy(), [len(chosen)])
+    rows = (others > _WORTH_MERGING).nonzero()[0]
+    if not len(rows):
+        return total
+    variants, existence = weighed.pool[len(chosen) + rows], others[rows]
+    (means, spreads), detections = unpack(variants.kernels), (variants.picks >= 0).sum(axis=1)
+    fewest = frame.setup.region.dimension + 2  # with fewer picks a fit can be so vague that everything is near it
+    for source, own in enumerate(chosen.picks):
+        shared, count = ((variants.picks == own) & (own >= 0)).sum(axis=1), np.count_nonzero(own >= 0)
+        same = (shared == detections) & (shared == count)
+        near = ((2 * shared >= detections) & (detections >= fewest) & (count >= fewest)).nonzero()[0]
+        if len(near):
+            place = positions[source, None], covariances[source, None]
+            near = near[_within(_NEARBY, *place, means[near], spreads[near])[0]]
+            weights, same[near] = np.append(max(total[source], _LEAST_EXISTENCE), existence[near]), True
+            mixed = np.vstack([place[0], means[near]]), np.vstack([place[1], spreads[near]])
+            positions[source], covariances[source] = mixture_moments(weights / weights.sum(), *mixed)
+        total[source] += existence[same].sum()
+    return total
+
+
+def _averaged_over_picks(chosen: Fits, weighed: Weighed) -> tuple[Floats, Floats]:
+    """Positions and covariances, with each sensor's one pick replaced by the moments over its options."""
+    count, options = len(chosen), weighed.options
+    shares, residuals, pulls = weighed.weights.shares[:count], options.residuals[:count], options.pulls[:count]
+    mean, square = (shares * residuals).sum(axis=2), (shares * residuals**2).sum(axis=2)
+    # In units of the pull squared, a miss leaves 1 more variance than a pick.
+    more_misses = (chosen.picks >= 0) - shares.sum(axis=2)
+    # Only ever widen: each sensor's correction is made without regard to the others'.
+    widening = np.maximum(square - mean**2 + more_misses, 0)
+    positions, covariances = unpack(chosen.kernels)
+    return (
+        positions + np.einsum("js,jsa->ja", mean - residuals[:, :, OWN], pulls),
+        covariances + np.einsum("js,jsa,jsb->jab", widening, pulls, pulls),
+    )
+
+
+def _doubts(chosen: Fits, positions: Floats, covariances: Floats, losers: list[Fits]) -> _Doubts:
+    doubts = _Doubts(chosen.log_evidence.copy(), np.full((len(chosen), 3), np.nan), np.zeros(len(chosen)))
+    for loser in losers:
+        margin = chosen.total - loser.total
+        if margin >= doubts.log_odds.max(initial=0) and math.exp(-margin) < _RIVAL_ODDS:
+            continue
+        # Most sources are in both as they are.
+        alike = chosen.log_evidence[:, None] == loser.log_evidence
+        changed, others = (~alike.any(axis=1)).nonzero()[0], loser[np.flatnonzero(~alike.any(axis=0))]
+        near = _within(_SAME_PLACE, positions[changed], covariances[changed], *unpack(others.kernels))
+        strangers = others[np.flatnonzero(~near.any(axis=0))]
+        for source in changed[~near.any(axis=1)]:
+            # A stranger with most of the same picks is this source in another place. Else it is gone.
+            own = chosen.picks[source]
+            shared = ((strangers.picks == own) & (own >= 0)).sum(axis=1)
+            if 2 * shared.max(initial=0) < (own >= 0).sum():
+                doubts.log_odds[source] = min(doubts.log_odds[source], margin)
+            elif math.exp(-margin) > max(doubts.rival_odds[source], _RIVAL_ODDS):
+                doubts.rival_odds[source] = math.exp(-margin)
+                doubts.rivals[source] = strangers.kernels[shared.argmax(), MEAN]
+    return doubts
+
+
+def _within(stds: float, means: Floats, covariances: Floats, other_means: Floats, other_covariances: Floats) -> Mask:
+    """For each source and each other one, whether they are within so many standard deviations."""
     offsets, both = other_means - means[:, None], covariances[:, None] + other_covariances
     # A fixed axis, or a direction that nothing fixes, would leave the matrix singular.
     both += 1e-12 * np.einsum("jkii->jk", both)[..., None, None] * np.eye(3)
-    return np.einsum("jki,jki->jk", offsets, np.linalg.solve(both, offsets[..., None])[..., 0]) < _SAME_PLACE**2
-
-
-@compiled
-def _average_over_picks(
-    kernels: Floats, picks: Indices, starts: Indices, log_odds: Floats, residuals: Floats, pulls: Floats
-) -> None:
-    """Replace each sensor's one pick by the moments over all picks, weighted by belief propagation."""
-    sources = len(kernels)
-    for s in range(picks.shape[1]):
-        first, count = starts[s], starts[s + 1] - starts[s]
-        odds, missed, unclaimed = np.empty((sources, count)), np.empty(sources), np.empty(count)
-        for m in range(count):
-            unclaimed[m] = 1.0
-        for j in range(sources):
-            missed[j] = 1.0
-            for m in range(count):
-                odds[j, m] = math.exp(log_odds[j, first + m])
-        nu = associate(missed, odds, unclaimed)[1]
-        for j in range(sources):
-            total, mean, square = 1.0, 0.0, 0.0
-            for m in range(count):
-                weight, residual = odds[j, m] * nu[j, m], residuals[j, first + m]
-                total += weight
-                mean += weight * residual
-                square += weight * residual * residual
-            mean, square, picked = mean / total, square / total, picks[j, s] >= 0
-            pull = vector_at(pulls[j], s)
-            shift = mean - (residuals[j, picks[j, s]] if picked else 0.0)
-            # Only ever widen: each sensor's correction is made without regard to the others'.
-            spread = max(square - mean * mean + 1.0 / total - (0.0 if picked else 1.0), 0.0)
-            covariance = plus_outer(covariance_at(kernels, j), spread, pull, pull)
-            store_kernel(kernels, j, plus(vector_at(kernels, j), shift, pull), covariance)
+    return np.einsum("jki,jki->jk", offsets, np.linalg.solve(both, offsets[..., None])[..., 0]) < stds**2

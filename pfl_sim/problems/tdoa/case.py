@@ -62,6 +62,7 @@ class TdoaRecord(Record):
     ess: NonNegativeFloat
     bp_iterations: NonNegativeInt
     passes: NonNegativeInt
+    crowded: bool = False
     truth: list[Position]
     estimates: list[Position]
     existence: list[Annotated[float, Field(ge=0, le=_ROUNDING)]]

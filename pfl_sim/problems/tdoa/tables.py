@@ -1,5 +1,7 @@
 """The tables of a TDOA study."""
 
+from dataclasses import replace
+from statistics import fmean
 from typing import Any
 
 import pandas as pd
@@ -46,7 +48,7 @@ def summary_row(case: TdoaCase, runs: pd.DataFrame, common: dict[str, Any]) -> d
 
 def headline_tables(results: Results) -> list[Table]:
     grid = schedule_grid(results.started_cases)
-    return [_accuracy(results), *([_by_schedule(results, grid)] if grid else [])]
+    return [_accuracy(results), *([_by_schedule(results, grid)] if grid else []), *_too_crowded(results)]
 
 
 def all_tables(results: Results) -> list[Table]:
@@ -57,7 +59,8 @@ def all_tables(results: Results) -> list[Table]:
 def _accuracy(results: Results) -> Table:
     cases, more = results.started_cases, {}
     papers = [published(case) for case in cases]
-    note = "Limit: maximum likelihood with the true association, on the same scenes."
+    note = "OSPA: the mean distance from the true sources, in which a missed or false one costs the cutoff. "
+    note += "Limit: maximum likelihood with the true association, on the same scenes."
     if any(papers):
         more["Paper OSPA"] = column([paper.ospa if paper else None for paper in papers])
         more["Paper s/run"] = [f"{paper.seconds:.1f}" if paper and paper.seconds else "-" for paper in papers]
@@ -65,6 +68,26 @@ def _accuracy(results: Results) -> Table:
     scores = {(case.ospa.cutoff, case.ospa.order) for case in cases}
     score = " (cutoff {:g}, order {:g})".format(*scores.pop()) if len(scores) == 1 else ""
     return accuracy_table(results, f"Mean OSPA in metres{score}", more, note)
+
+
+def _too_crowded(results: Results) -> list[Table]:
+    cases = [case for case in results.started_cases if results.runs_of(case)["crowded"].any()]
+    if not cases:
+        return []
+    each = [results.runs_of(case) for case in cases]
+    columns = {
+        "Method": [name(case) for case in cases],
+        "Runs": [f"{runs['crowded'].sum()} of {len(runs)}" for runs in each],
+        "Declared/run": [f"{runs['n_estimated'].mean():.1f}" for runs in each],
+        "Of those likely real": [
+            f"{fmean(sum(run['existence']) for run in results.records_of(case)):.1f}" for case in cases
+        ],
+    }
+    note = (
+        "The estimator's own judgement, from the measurements alone. The last column sums its existence probabilities."
+    )
+    warning = "some scenes were too crowded to tell sources from chance coincidences of their measurements"
+    return [replace(Table.of_columns("Runs that were too crowded to trust", columns, note), warning=warning)]
 
 
 def _by_schedule(results: Results, grid: Grid) -> Table:
@@ -90,9 +113,11 @@ def _error_split(results: Results) -> Table:
     fields |= {"Missed/run": "missed", "False/run": "false", "CRB": "crb_rms"}
     cases = results.started_cases
     each = [results.runs_of(case) for case in cases]
+    means = {heading: [runs[field].mean() for runs in each] for heading, field in fields.items()}
+    digits_of = {"Position": means["OSPA"], "Missed or false": means["OSPA"], "Missed/run": [1], "False/run": [1]}
     columns = {
         "Method": [name(case) for case in cases],
-        **{heading: column([runs[field].mean() for runs in each]) for heading, field in fields.items()},
+        **{heading: column(values, digits_of.get(heading)) for heading, values in means.items()},
         "Coverage": [_share(runs["covered"], runs["intervals"]) for runs in each],
     }
     note = (
@@ -111,4 +136,8 @@ def _diagnostics(results: Results) -> Table:
         steps, flows, ess = (f"{runs[field].mean():.0f}" for field in ("steps", "flows", "ess"))
         rows.append([name(case), steps, flows, diverged, ess, str(runs["bp_iterations"].max())])
     header = ["Method", "Steps", "Flows/run", "Diverged", "Mean ESS", "Most BP iterations"]
-    return Table("Diagnostics", header, rows)
+    note = (
+        "Steps: of a flow. ESS: the effective sample size of an update. BP: belief propagation, which decides which "
+        "measurement is whose."
+    )
+    return Table("Diagnostics", header, rows, note)

@@ -34,7 +34,7 @@ class Limit(NamedTuple):
 
 
 def warm_up(case: TdoaCase) -> None:
-    kernels.warm_up(names=[case.method.name], **case.method.model_dump(include={"reduction", "region_edge"}))
+    kernels.warm_up(methods=[case.method], setup=case.scenario.build())
 
 
 def draw(scenario: Scenario, rng: np.random.Generator) -> Scene:
@@ -85,6 +85,7 @@ def score_positions(
         "ess": round(float(work.ess), 2),
         "bp_iterations": work.bp_iterations,
         "passes": work.passes,
+        "crowded": work.crowded,
         "truth": sources.tolist(),
         "estimates": found.positions.tolist(),
         "existence": found.existence.tolist(),

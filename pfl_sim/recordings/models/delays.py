@@ -6,11 +6,11 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from pfl_sim.inference.estimate import Estimate
 from pfl_sim.inference.estimator import estimate
 from pfl_sim.inference.methods import Method
+from pfl_sim.inference.refinement.selection import likeliest_pairs
 from pfl_sim.inference.sensor_loop import clutter_intensities, detection_probability
 from pfl_sim.model.geometry import Delays, Floats, Indices, Mask, Setup
 from pfl_sim.model.position_fit import fit_position
@@ -119,7 +119,10 @@ class DelayModel(Model[DelayFrame]):
         places = np.where(picks >= 0, picks, _nearest_free(piece.sensor_of, measured, picks, predicted))
         residuals = np.where(places >= 0, measured[places] - predicted, np.nan)
         weights = (picks >= 0) / self.noise**2
-        return Solution(positions, covariances, found.existence[rows], rivals, places, weights, residuals, log_evidence)
+        existence, crowded = found.existence[rows], found.diagnostics.crowded
+        return Solution(
+            positions, covariances, existence, rivals, places, weights, residuals, log_evidence, crowded=crowded
+        )
 
     def _arbitrary(self, piece: DelayFrame, picked: Mask) -> Mask:
         """Sources that rest on the fewest receivers that fix any position, where others would have served as well."""
@@ -215,8 +218,7 @@ def likeliest_picks(misses: list[Floats], variances: Floats, odds: list[Floats])
     picks, first = np.full(variances.shape, -1), 0
     for s, miss in enumerate(misses):
         variance = variances[:, s, None]
-        log_odds = np.maximum(np.log(odds[s] / np.sqrt(2 * np.pi * variance)) - 0.5 * miss**2 / variance, 0)
-        rows, columns = linear_sum_assignment(log_odds, maximize=True)
-        picks[rows, s] = np.where(log_odds[rows, columns] > 0, first + columns, -1)
+        log_odds = np.log(odds[s] / np.sqrt(2 * np.pi * variance)) - 0.5 * miss**2 / variance
+        picks[:, s] = likeliest_pairs(log_odds, first)
         first += miss.shape[1]
     return picks

@@ -1,6 +1,7 @@
 """The figures of a TDOA study."""
 
 from pfl_sim.problems.tdoa.figures.belief import narrowing_belief
+from pfl_sim.problems.tdoa.figures.reliability import existence_reliability
 from pfl_sim.problems.tdoa.figures.scene import one_scene
 from pfl_sim.problems.tdoa.figures.stiffness import stiffness
 from pfl_sim.problems.tdoa.figures.supplement import supplement_figure
@@ -11,6 +12,7 @@ FIGURES = {
     "sweep": sweep_chart,
     "ospa-time": error_against_time,
     "errors": error_distribution,
+    "reliability": existence_reliability,
     "scene": one_scene,
     "belief": narrowing_belief,
     "stiffness": stiffness,
