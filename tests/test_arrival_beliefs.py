@@ -10,7 +10,8 @@ from pfl_sim.flow.kernels import Kernels
 from pfl_sim.flow.schedule import AutoSchedule, Schedule
 from pfl_sim.inference.arrival_beliefs.cells import cells_of
 from pfl_sim.inference.arrival_beliefs.estimator import estimate_arrivals, start_beliefs
-from pfl_sim.inference.arrival_beliefs.flow_update import FlowUpdate, Pairs
+from pfl_sim.inference.arrival_beliefs.flow_update import FlowUpdate
+from pfl_sim.inference.arrival_beliefs.measurement import Pairs
 from pfl_sim.inference.arrival_beliefs.receiver_loop import receiver_loop
 from pfl_sim.inference.estimate import Diagnostics
 from pfl_sim.inference.methods import METHODS, Method

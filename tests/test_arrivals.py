@@ -11,7 +11,9 @@ from pfl_sim.flow.compiled.jit import compiled
 from pfl_sim.inference.arrivals import learning
 from pfl_sim.inference.arrivals.chart import chart_of, place
 from pfl_sim.inference.arrivals.found import Found
-from pfl_sim.inference.arrivals.search import search
+from pfl_sim.inference.arrivals.search import Plan, search
+from pfl_sim.inference.arrivals.confirming import confirmed_search
+from benchmarks.arrivals_crowded import is_real
 from pfl_sim.model.arrival_simulator import listening_time, simulate_arrivals
 from pfl_sim.model.arrivals import ECHO_SCALES, Array, ArrivalSetup, Clutter, Errors, Hearing, Pulses
 from pfl_sim.model.geography import Geography
@@ -95,3 +97,44 @@ def test_learning_recovers_the_model_that_made_the_arrivals():
     assert np.median(setup.hearing.logits) - setup.hearing.logits[3] == pytest.approx(3.5, abs=0.7)
     assert clutter.rate * clutter.factors.mean() * duration == pytest.approx(0.3, rel=0.2)
     assert clutter.echoes[1:4].sum() * clutter.factors.mean() == pytest.approx(0.27, abs=0.08)
+
+
+def _crowd(sources, seed):
+    """Six receivers on a plane, with so much noise that many chance combinations fit."""
+    array = replace(IN_TOWN, receivers=TOWN[:6])
+    duration = listening_time(array, array.crossing)
+    setup = ArrivalSetup(array, Errors(0.01), Hearing.everywhere(0.9), Clutter(1 / duration), sources / duration)
+    return setup, simulate_arrivals(setup, sources, array.crossing, np.random.default_rng(seed))
+
+
+def test_in_a_crowd_the_search_gains_evidence_and_flags_its_ghosts():
+    gain, flagged, real, existence = 0.0, [], [], []
+    for seed in range(4):
+        setup, scene = _crowd(20, seed)
+        once, found = search(setup, scene.pulses, 1), confirmed_search(setup, scene.pulses, 1).found
+        gain += is_real(found, scene).mean() - is_real(once, scene).mean()
+        flagged, real = [*flagged, *found.crowded], [*real, *is_real(found, scene)]
+        existence += list(found.existence)
+    flagged, real, existence = np.array(flagged), np.array(real), np.array(existence)
+    print(gain, flagged.mean(), real.mean(), existence.mean(), flagged[~real].mean(), (~real).sum())
+    assert gain > 0
+    assert (~real).sum() > 3
+    assert flagged[~real].all()
+    assert existence[flagged].max() <= 0.8
+
+
+def test_a_few_sources_are_searched_for_once():
+    setup, scene = _crowd(2, 0)
+    once, (found, withheld) = search(setup, scene.pulses, 1), confirmed_search(setup, scene.pulses, 1)
+    assert (len(found), withheld, found.crowded.any()) == (2, 0, False)
+    np.testing.assert_array_equal(found.existence, once.existence)
+
+
+def test_guesses_are_weighed_under_the_new_noise():
+    """A source with no arrival to spare fits any noise exactly, so its evidence does not depend on it."""
+    setup, scene = _crowd(1, 0)
+    array, times = replace(setup.array, receivers=TOWN[:3]), scene.source_times[0, :3]
+    setup, pulses = replace(setup, array=array, clutter=Clutter(1e-3)), Pulses(np.arange(3), times, 10.0)
+    found = search(setup, pulses, 1)
+    again = search(replace(setup, errors=Errors(0.001)), pulses, 1, Plan(found.as_guesses(), passes=0))
+    assert again.log_evidence == pytest.approx([found.log_evidence[0]], abs=0.05)

@@ -15,7 +15,7 @@ from pfl_sim.parallel.local import map_locally
 from pfl_sim.progress import progress
 from pfl_sim.recordings.calibration.fit import Fitted
 from pfl_sim.recordings.flags import FLAGS, judge
-from pfl_sim.recordings.models.base import Model, Piece
+from pfl_sim.recordings.models.base import Model, Piece, Solution
 
 _BATCH = 1000  # measurements in one task of PFL-R
 _FOR_A_WORKER = 30_000  # with fewer, PFL-R is done before another process has started
@@ -111,14 +111,20 @@ def _tasks(fitted: Fitted) -> Iterator[_Task]:
 
 
 def _work(task: _Task) -> list[tuple[int, _Solved]]:
-    return [(number, _solve(task, piece)) for number, piece in enumerate(task.pieces, task.first)]
+    solutions = [task.model.solve_thoroughly(piece, task.method, task.seed) for piece in task.pieces]
+    sources, stops = _judged(task, solutions), np.cumsum([len(solution) for solution in solutions])
+    solved = []
+    for piece, solution, stop in zip(task.pieces, solutions, stops, strict=True):
+        own = Sources._make(column[stop - len(solution) : stop] for column in sources)
+        solved.append(_Solved(own, piece.sources_of(solution), solution.withheld))
+    return list(enumerate(solved, task.first))
 
 
-def _solve(task: _Task, piece: Piece) -> _Solved:
-    solution = task.model.solve_thoroughly(piece, task.method, task.seed)
-    if not len(solution):
-        return _Solved(_NO_SOURCES, piece.sources_of(solution), solution.withheld)
-    covariances, alternatives, flags = judge(task.model, solution, task.widening)
-    frame_of = np.full(len(solution), piece.frame)
-    sources = Sources(frame_of, solution.positions, covariances, solution.existence, alternatives, flags)
-    return _Solved(sources, piece.sources_of(solution), solution.withheld)
+def _judged(task: _Task, solutions: list[Solution]) -> Sources:
+    """All pieces' sources together. One piece at a time, judging would take longer than the search."""
+    frame_of = np.repeat([piece.frame for piece in task.pieces], [len(solution) for solution in solutions])
+    if not len(frame_of):
+        return _NO_SOURCES
+    every = Solution.joined(solutions)
+    covariances, alternatives, flags = judge(task.model, every, task.widening)
+    return Sources(frame_of, every.positions, covariances, every.existence, alternatives, flags)

@@ -14,7 +14,7 @@ from pfl_sim.version import code_digest
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Only the weighting loop may reorder its arithmetic. Elsewhere, freshly compiled and cached code would
+# Only a `hot_loop` may reorder its arithmetic. Elsewhere, freshly compiled and cached code would
 # then round differently, and a resumed run would not repeat an unbroken one.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy"}
 # Helpers allocate nothing, so they can do without the reference counting of their arguments.

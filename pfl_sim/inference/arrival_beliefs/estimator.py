@@ -8,6 +8,7 @@ from pfl_sim import limits
 from pfl_sim.errors import InputError
 from pfl_sim.inference.arrival_beliefs.cells import cells_of
 from pfl_sim.inference.arrival_beliefs.flow_update import FlowUpdate
+from pfl_sim.inference.arrival_beliefs.measurement import POSITION, U
 from pfl_sim.inference.arrival_beliefs.mixture import MixtureBeliefs
 from pfl_sim.inference.arrival_beliefs.particles import ParticleBeliefs
 from pfl_sim.inference.arrival_beliefs.receiver_loop import ArrivalBeliefs, receiver_loop
@@ -17,9 +18,7 @@ from pfl_sim.inference.estimate import Diagnostics, Estimate
 from pfl_sim.inference.methods import Method
 from pfl_sim.inference.sensor_loop import DECLARE_ABOVE
 from pfl_sim.model.arrivals import ArrivalSetup, Pulses
-from pfl_sim.model.geometry import Floats
-
-_NEVER = 1e-6  # false pulses in a crossing of the array: stands in for none, where the odds would be infinite
+from pfl_sim.model.geometry import NEVER, Floats
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -37,7 +36,7 @@ def estimate_arrivals(setup: ArrivalSetup, pulses: Pulses, method: Method, rng: 
     if key := unsupported_setting(method):
         raise InputError(f"method.{key}: {ONLY_FOR_DELAYS}")
     if not setup.clutter.rate > 0:
-        setup = replace(setup, clutter=replace(setup.clutter, rate=_NEVER / setup.array.crossing))
+        setup = replace(setup, clutter=replace(setup.clutter, rate=NEVER / setup.array.crossing))
     if not method.kind.refined:
         return _single_pass(setup, pulses, method, rng)
     found = confirmed_search(setup, pulses, int(rng.integers(2**63))).found
@@ -72,9 +71,9 @@ def _single_pass(setup: ArrivalSetup, pulses: Pulses, method: Method, rng: np.ra
     emissions = pulses.times[origins[declared]]
     for row, source in enumerate(declared.tolist()):
         mean, covariance = _moments(*beliefs.support(source))
-        positions[row], covariances[row] = mean[:3] + array.space.region.centre, covariance[:3, :3]
+        positions[row], covariances[row] = mean[POSITION] + array.space.region.centre, covariance[POSITION, POSITION]
         travelled = array.ranges(positions[row, None])[0, pulses.receiver_of[origins[source]]]
-        emissions[row] += (mean[3] - travelled) / array.speed
+        emissions[row] += (mean[U] - travelled) / array.speed
     order = np.argsort(emissions, kind="stable")
     return ArrivalEstimate(
         positions[order], covariances[order], existence[declared[order]], diagnostics, emissions=emissions[order]

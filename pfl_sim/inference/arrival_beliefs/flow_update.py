@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,31 +12,18 @@ from pfl_sim.flow.kernels import Kernels, Linearization, migrate_kernels
 from pfl_sim.flow.schedule import AnySchedule, AutoSchedule, Grid
 from pfl_sim.flow.stacks import cholesky, inverse, symmetric, times
 from pfl_sim.inference.arrival_beliefs import weighting
-from pfl_sim.inference.arrival_beliefs.measurement import predict
+from pfl_sim.inference.arrival_beliefs.measurement import POSITION, STATE_SIZE, Pairs, U, predict
 from pfl_sim.inference.arrival_beliefs.migration import migrate_pairs
+from pfl_sim.inference.arrival_beliefs.weighting import ONE
 from pfl_sim.inference.arrivals.chart import Chart, chart_of
 from pfl_sim.inference.estimate import Diagnostics
 from pfl_sim.model.arrivals import Array
 from pfl_sim.model.geometry import Floats, Indices
 
 _BLOCK = 8192  # samples drawn at a time
-_BELOW = np.tril_indices(4, -1)
+_BELOW = np.tril_indices(STATE_SIZE, -1)
 _DIVERGED_AT = 5.0  # diagonals of the region
 _PRIOR_SAMPLES = 4.0  # the flow's covariance counts as this many samples, which keeps a kernel definite
-
-
-class Pairs(NamedTuple):
-    """Kernels, each with a pulse of one receiver."""
-
-    kernels: Kernels  # zero variance on a fixed axis
-    firsts: Floats  # the position of the receiver that started each kernel's belief
-    lags: Floats
-    receiver: Floats
-    sigma: float
-
-    def only(self, rows: Indices | slice) -> "Pairs":
-        kernels = Kernels(self.kernels.means[rows], self.kernels.covariances[rows])
-        return self._replace(kernels=kernels, firsts=self.firsts[rows], lags=self.lags[rows])
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,8 +48,8 @@ class FlowUpdate:
         proposals, count = self.migrate(pairs), len(pairs.lags)
         roots, prior_roots = self._roots(proposals), self._roots(pairs.kernels)
         with np.errstate(over="ignore", invalid="ignore"):
-            extent = (proposals.means[:, :3] ** 2).sum(axis=1) + (roots[:, :3] ** 2).sum(axis=(1, 2))
-            extent += 0 * (proposals.means[:, 3] + (roots + prior_roots).sum(axis=(1, 2)))  # NaN unless finite
+            extent = (proposals.means[:, POSITION] ** 2).sum(axis=1) + (roots[:, POSITION] ** 2).sum(axis=(1, 2))
+            extent += 0 * (proposals.means[:, U] + (roots + prior_roots).sum(axis=(1, 2)))  # NaN unless finite
         sound = np.flatnonzero(extent <= (_DIVERGED_AT * np.linalg.norm(self.array.space.region.sides)) ** 2)
         evidence, ess = np.zeros(count), np.zeros(count)
         posteriors, evidence[sound], ess[sound] = self._weigh(
@@ -87,7 +73,7 @@ class FlowUpdate:
         grid = Grid(*(np.array(part, order="C") for part in self.schedule.grid(stiffness)))
         self.diagnostics.steps = max(self.diagnostics.steps, len(grid.steps))
         moved = Kernels(priors.means.copy(), priors.covariances.copy())
-        migrate_pairs(self.chart, priors, moved, pairs.firsts, pairs.receiver, pairs.lags, R, grid, form)
+        migrate_pairs(self.chart, pairs, moved, grid, form)
         moved.covariances[:, *_BELOW] = moved.covariances.mT[:, *_BELOW]
         return moved
 
@@ -108,7 +94,7 @@ class FlowUpdate:
         return Kernels(states, self._on_all_axes(moved.covariances))
 
     def _on_all_axes(self, matrices: Floats) -> Floats:
-        padded = np.zeros((len(matrices), 4, 4))
+        padded = np.zeros((len(matrices), STATE_SIZE, STATE_SIZE))
         padded[:, self.free[:, None], self.free] = matrices
         return padded
 
@@ -121,33 +107,37 @@ class FlowUpdate:
         reach = self.array.ranges(self.array.space.region.centre[None]).max() + self.array.space.region.sides.max()
         precision = np.float32 if reach <= FLOAT32_RANGE_TO_NOISE * pairs.sigma else np.float64
         for drawn in range(0, self.samples if len(means) else 0, _BLOCK):
-            normals = np.zeros((4, min(_BLOCK, self.samples - drawn)), precision)
+            normals = np.zeros((STATE_SIZE, min(_BLOCK, self.samples - drawn)), precision)
             normals[self.free] = self.rng.standard_normal((len(self.free), normals.shape[1]), precision)
             weighting.accumulate(sums, normals, terms)
 
-        mass = sums.moments[:, 4, 4]
+        mass = sums.moments[:, ONE, ONE]
         volumes = (roots[:, self.free, self.free] / prior_roots[:, self.free, self.free]).prod(axis=1)
         evidence = mass / self.samples * np.exp2(sums.shifts) * volumes / (math.sqrt(2 * math.pi) * pairs.sigma)
         ess = mass**2 / np.maximum(sums.squares, 1e-300)
         moments = (sums.moments + np.tril(sums.moments, -1).mT) / np.maximum(mass, 1e-300)[:, None, None]
-        first, trust = moments[:, 4, :4], (ess / (ess + _PRIOR_SAMPLES))[:, None, None]
-        scatter = trust * (moments[:, :4, :4] - first[:, :, None] * first[:, None]) + (1 - trust) * np.eye(4)
+        first, trust = moments[:, ONE, :ONE], (ess / (ess + _PRIOR_SAMPLES))[:, None, None]
+        scatter = trust * (moments[:, :ONE, :ONE] - first[:, :, None] * first[:, None]) + (1 - trust) * np.eye(
+            STATE_SIZE
+        )
         return Kernels(means + times(roots, first), symmetric(roots @ scatter @ roots.mT)), evidence, ess
 
     def _terms(self, pairs: Pairs, means: Floats, roots: Floats, prior_roots: Floats) -> Floats:
         space, free = self.array.space, self.free
         samples = np.concatenate([roots, means[..., None]], axis=2)  # as functions of (ε, 1)
-        terms = np.zeros((len(means), weighting.TERMS, 5))
+        terms = np.zeros((len(means), weighting.TERMS, weighting.COLUMNS))
         terms[:, weighting.PRIOR] = samples
-        terms[:, weighting.PRIOR, 4] -= pairs.kernels.means
+        terms[:, weighting.PRIOR, ONE] -= pairs.kernels.means
         terms[:, free] = inverse(prior_roots[:, free[:, None], free]) @ terms[:, free]
-        terms[:, weighting.PLACE] = samples[:, :3] / np.where(space.region.free, space.region.sides / 2, 1)[:, None]
+        terms[:, weighting.PLACE] = (
+            samples[:, POSITION] / np.where(space.region.free, space.region.sides / 2, 1)[:, None]
+        )
         # The map is taken as flat across one proposal: it bends far less than the range difference does.
-        places = means[:, :3] + space.region.centre
-        terms[:, weighting.OFFSET, :4] = space.jacobian(places) @ roots[:, :3]
-        terms[:, weighting.OFFSET, 4] = space.to_local(places) - pairs.receiver
-        terms[:, weighting.EARLY] = samples[:, 3]
-        terms[:, weighting.EARLY, 4] -= pairs.lags
-        terms[:, weighting.BASELINE, :3] = pairs.receiver - pairs.firsts
+        places = means[:, POSITION] + space.region.centre
+        terms[:, weighting.OFFSET, :ONE] = space.jacobian(places) @ roots[:, POSITION]
+        terms[:, weighting.OFFSET, ONE] = space.to_local(places) - pairs.receiver
+        terms[:, weighting.EARLY] = samples[:, U]
+        terms[:, weighting.EARLY, ONE] -= pairs.lags
+        terms[:, weighting.BASELINE, POSITION] = pairs.receiver - pairs.firsts
         terms[:, weighting.OFFSET.start :] /= pairs.sigma
         return terms

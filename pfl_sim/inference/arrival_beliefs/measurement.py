@@ -1,12 +1,32 @@
 """h(x, u) = u + |x - receiver| - |x - first|: when a source that reaches `first` at u reaches `receiver`."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pfl_sim.flow.compiled.algebra import Vector, dot, plus, vector_at
 from pfl_sim.flow.compiled.jit import compiled, inlined
 from pfl_sim.flow.compiled.tdoa import curvature_variance
+from pfl_sim.flow.kernels import Kernels
 from pfl_sim.inference.arrivals.chart import Chart, place, range_from
-from pfl_sim.model.geometry import Floats
+from pfl_sim.model.geometry import Floats, Indices
+
+# A state is a position and then u, the time in metres at which the sound reaches the first receiver.
+POSITION, U, STATE_SIZE = slice(0, 3), 3, 4
+
+
+class Pairs(NamedTuple):
+    """Kernels, each with a pulse of one receiver."""
+
+    kernels: Kernels  # zero variance on a fixed axis
+    firsts: Floats  # the position of the receiver that started each kernel's belief
+    lags: Floats
+    receiver: Floats
+    sigma: float
+
+    def only(self, rows: Indices | slice) -> "Pairs":
+        kernels = Kernels(self.kernels.means[rows], self.kernels.covariances[rows])
+        return self._replace(kernels=kernels, firsts=self.firsts[rows], lags=self.lags[rows])
 
 
 @inlined
@@ -20,11 +40,11 @@ def range_difference(chart: Chart, x: Vector, receiver: Vector, first: Vector) -
 @compiled
 def predict(chart: Chart, states: Floats, firsts: Floats, receiver: Floats) -> tuple[Floats, Floats]:
     """h and its gradient at each state. `firsts` has a receiver's position for each."""
-    predicted, gradients = np.empty(len(states)), np.empty((len(states), 4))
+    predicted, gradients = np.empty(len(states)), np.empty((len(states), STATE_SIZE))
     here = receiver[0], receiver[1], receiver[2]
     for k in range(len(states)):
         difference, H = range_difference(chart, vector_at(states, k), here, vector_at(firsts, k))
-        predicted[k], gradients[k, 3] = states[k, 3] + difference, 1.0
+        predicted[k], gradients[k, U] = states[k, U] + difference, 1.0
         gradients[k, 0], gradients[k, 1], gradients[k, 2] = H
     return predicted, gradients
 

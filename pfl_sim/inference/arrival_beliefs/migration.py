@@ -1,71 +1,116 @@
-"""`flow.kernels.migrate_kernels` for states (x, y, z, u), in the rank-one form of `flow.compiled.migration`.
-
-A vector is held as its position and its u. A matrix is its position block, its column against u, and its corner.
-"""
+"""`flow.kernels.migrate_kernels` for states (x, y, z, u), in the rank-one form of `flow.compiled.migration`."""
 
 import math
+from typing import NamedTuple
 
 from pfl_sim.flow.compiled.algebra import Symmetric, Vector, blend, dot, plus, plus_outer, scaled, times, vector_at
 from pfl_sim.flow.compiled.jit import compiled, inlined
 from pfl_sim.flow.kernels import Kernels
 from pfl_sim.flow.schedule import Grid
-from pfl_sim.inference.arrival_beliefs.measurement import range_difference
+from pfl_sim.inference.arrival_beliefs.measurement import Pairs, U, range_difference
 from pfl_sim.inference.arrivals.chart import Chart
 from pfl_sim.model.geometry import Floats
 
 
+class _Vector(NamedTuple):
+    x: Vector
+    u: float
+
+
+class _Matrix(NamedTuple):
+    """A symmetric one."""
+
+    xx: Symmetric
+    xu: Vector
+    uu: float
+
+
+class _Step(NamedTuple):
+    """One step of the flow. With a = PHᵀ and s = HPHᵀ, the drift's matrix A is -(c I + (1 + γ) g aH) / 2."""
+
+    time: float  # λ
+    size: float  # Δ
+    gamma: float
+    g: float  # 1 / (R + λs)
+    c: float  # η √(sg)
+
+
 @inlined
-def _blocks(C: Floats, k: int) -> tuple[Symmetric, Vector, float]:
+def _mean_at(means: Floats, k: int) -> _Vector:
+    return _Vector(vector_at(means, k), means[k, U])
+
+
+@inlined
+def _covariance_at(C: Floats, k: int) -> _Matrix:
     block = C[k, 0, 0], C[k, 0, 1], C[k, 0, 2], C[k, 1, 1], C[k, 1, 2], C[k, 2, 2]
-    return block, (C[k, 0, 3], C[k, 1, 3], C[k, 2, 3]), C[k, 3, 3]
+    return _Matrix(block, (C[k, 0, U], C[k, 1, U], C[k, 2, U]), C[k, U, U])
+
+
+@inlined
+def _store(kernels: Kernels, k: int, mean: _Vector, covariance: _Matrix) -> None:
+    m, C = kernels.means, kernels.covariances
+    (m[k, 0], m[k, 1], m[k, 2]), m[k, U] = mean
+    C[k, 0, 0], C[k, 0, 1], C[k, 0, 2], C[k, 1, 1], C[k, 1, 2], C[k, 2, 2] = covariance.xx
+    (C[k, 0, U], C[k, 1, U], C[k, 2, U]), C[k, U, U] = covariance.xu, covariance.uu
+
+
+@inlined
+def _plus(v: _Vector, c: float, w: _Vector) -> _Vector:
+    return _Vector(plus(v.x, c, w.x), v.u + c * w.u)
+
+
+@inlined
+def _measured(H: Vector, v: _Vector) -> float:
+    """Hv. The gradient's part for u is 1, and is left out."""
+    return dot(H, v.x) + v.u
+
+
+@inlined
+def _times_gradient(C: _Matrix, H: Vector) -> _Vector:
+    """CHᵀ"""
+    return _Vector(plus(times(C.xx, H), 1.0, C.xu), dot(C.xu, H) + C.uu)
+
+
+@inlined
+def _moved_mean(mean: _Vector, prior: _Vector, H: Vector, a: _Vector, residual: float, step: _Step) -> _Vector:
+    """The mean moves along a toward the measurement, and the diffusion draws it toward the mode at λ."""
+    to_prior = _plus(prior, -1.0, mean)
+    to_mode = _plus(to_prior, step.time * step.g * (residual - _measured(H, to_prior)), a)
+    along = step.size * step.g * (residual + 0.5 * (step.gamma - 1.0) * _measured(H, to_mode))
+    return _plus(_plus(mean, along, a), 0.5 * step.size * step.c, to_mode)
+
+
+@inlined
+def _moved_covariance(C: _Matrix, P: _Matrix, H: Vector, a: _Vector, R: float, step: _Step) -> _Matrix:
+    """I + ΔA = keep · I - pull · aH, which gives C ← keep² C + Δc P + (a bᵀ + b aᵀ) / 2."""
+    v, fresh = _times_gradient(C, H), step.size * step.c
+    keep, pull = 1.0 - 0.5 * fresh, 0.5 * step.size * (1.0 + step.gamma) * step.g
+    aa = pull * pull * _measured(H, v) + step.size * step.g * (step.gamma * R * step.g - step.c * step.time)
+    b = _plus(_Vector(scaled(a.x, aa), aa * a.u), -2.0 * keep * pull, v)
+    return _Matrix(
+        plus_outer(blend(keep * keep, C.xx, fresh, P.xx), 1.0, a.x, b.x),
+        plus(plus(plus(scaled(C.xu, keep * keep), fresh, P.xu), 0.5 * b.u, a.x), 0.5 * a.u, b.x),
+        keep * keep * C.uu + fresh * P.uu + a.u * b.u,
+    )
 
 
 @compiled
-def migrate_pairs(
-    chart: Chart,
-    priors: Kernels,
-    moving: Kernels,
-    firsts: Floats,
-    receiver: Floats,
-    lags: Floats,
-    R: float,
-    grid: Grid,
-    form: tuple[float, float],
-) -> None:
-    """Move a copy of the priors, in place, filling in only the upper triangles. One column of `grid` may serve all."""
-    (gamma, eta), here, means, covariances = form, (receiver[0], receiver[1], receiver[2]), moving[0], moving[1]
+def migrate_pairs(chart: Chart, pairs: Pairs, moving: Kernels, grid: Grid, form: tuple[float, float]) -> None:
+    """Move a copy of the pairs' kernels in place, but for the lower triangles. One column of `grid` may serve all."""
+    (gamma, eta), priors, R = form, pairs.kernels, pairs.sigma**2
+    here = pairs.receiver[0], pairs.receiver[1], pairs.receiver[2]
     # Steps are the outer loop, so that the processor overlaps the work of several pairs.
     for n in range(len(grid.steps)):
-        for k in range(len(lags)):
+        for k in range(len(pairs.lags)):
             column = k if grid.steps.shape[1] > 1 else 0
-            time, step = grid.times[n, column], grid.steps[n, column]
-            if step == 0.0:
+            time, size = grid.times[n, column], grid.steps[n, column]
+            if size == 0.0:
                 continue
-            (P, Pu, Puu), (C, Cu, Cuu) = _blocks(priors.covariances, k), _blocks(covariances, k)
-            x, u = vector_at(means, k), means[k, 3]
-            difference, H = range_difference(chart, x, here, vector_at(firsts, k))
-            residual = lags[k] - u - difference
-            # a = PHᵀ and v = CHᵀ, where H ends in a 1.
-            a, au = plus(times(P, H), 1.0, Pu), dot(Pu, H) + Puu
-            v, vu = plus(times(C, H), 1.0, Cu), dot(Cu, H) + Cuu
-            s = abs(dot(H, a) + au)
+            mean, P = _mean_at(moving.means, k), _covariance_at(priors.covariances, k)
+            difference, H = range_difference(chart, mean.x, here, vector_at(pairs.firsts, k))
+            a = _times_gradient(P, H)
+            s = abs(_measured(H, a))
             g = 1.0 / (R + time * s)
-            c = eta * math.sqrt(s * g)
-
-            to_prior, to_prior_u = plus(vector_at(priors.means, k), -1.0, x), priors.means[k, 3] - u
-            toward = time * g * (residual - dot(H, to_prior) - to_prior_u)
-            to_mode, to_mode_u = plus(to_prior, toward, a), to_prior_u + toward * au
-            along = step * g * (residual + 0.5 * (gamma - 1.0) * (dot(H, to_mode) + to_mode_u))
-            means[k, 0], means[k, 1], means[k, 2] = plus(plus(x, along, a), 0.5 * step * c, to_mode)
-            means[k, 3] = u + along * au + 0.5 * step * c * to_mode_u
-
-            # I + ΔA = keep · I - pull · aH, which gives C ← keep² C + Δc P + (a bᵀ + b aᵀ) / 2.
-            keep, pull = 1.0 - 0.5 * step * c, 0.5 * step * (1.0 + gamma) * g
-            aa = pull * pull * (dot(H, v) + vu) + step * g * (gamma * R * g - c * time)
-            b, bu = plus(scaled(a, aa), -2.0 * keep * pull, v), aa * au - 2.0 * keep * pull * vu
-            C = plus_outer(blend(keep * keep, C, step * c, P), 1.0, a, b)
-            Cu = plus(plus(plus(scaled(Cu, keep * keep), step * c, Pu), 0.5 * bu, a), 0.5 * au, b)
-            covariances[k, 0, 0], covariances[k, 0, 1], covariances[k, 0, 2] = C[0], C[1], C[2]
-            covariances[k, 1, 1], covariances[k, 1, 2], covariances[k, 2, 2] = C[3], C[4], C[5]
-            covariances[k, 0, 3], covariances[k, 1, 3], covariances[k, 2, 3] = Cu
-            covariances[k, 3, 3] = keep * keep * Cuu + step * c * Puu + au * bu
+            step = _Step(time, size, gamma, g, eta * math.sqrt(s * g))
+            mean = _moved_mean(mean, _mean_at(priors.means, k), H, a, pairs.lags[k] - mean.u - difference, step)
+            _store(moving, k, mean, _moved_covariance(_covariance_at(moving.covariances, k), P, H, a, R, step))

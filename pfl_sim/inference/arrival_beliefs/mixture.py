@@ -7,12 +7,13 @@ from pfl_sim import limits
 from pfl_sim.errors import InputError
 from pfl_sim.flow.kernels import Kernels
 from pfl_sim.inference.arrival_beliefs.cells import Cells
-from pfl_sim.inference.arrival_beliefs.flow_update import FlowUpdate, Pairs
-from pfl_sim.inference.arrival_beliefs.measurement import curvature_variances, predict
+from pfl_sim.inference.arrival_beliefs.flow_update import FlowUpdate
+from pfl_sim.inference.arrival_beliefs.measurement import POSITION, STATE_SIZE, Pairs, curvature_variances, predict
 from pfl_sim.inference.arrival_beliefs.receiver_loop import GATE, Turn
 from pfl_sim.model.geometry import Floats, Indices
 
 _BATCH = 4096  # flows at a time, which bounds the memory of their matrices
+_NO_KERNELS = Kernels(np.empty((0, STATE_SIZE)), np.empty((0, STATE_SIZE, STATE_SIZE)))
 
 
 def _joined(parts: list[Kernels]) -> Kernels:
@@ -24,7 +25,7 @@ class MixtureBeliefs:
 
     def __init__(self, cells: Cells, flow: FlowUpdate, capacity: int, birth_width: float) -> None:
         self._cells, self._flow, self._capacity, self._birth_width = cells, flow, capacity, birth_width
-        self._kernels, self._count = Kernels(np.empty((0, 4)), np.empty((0, 4, 4))), 0
+        self._kernels, self._count = _NO_KERNELS, 0
         self._weights, self._belief_of = np.empty(0), np.empty(0, np.int64)
         # A birth kernel is cut to the region. This is its share within it, and its weight makes up for the rest.
         self._inside = np.empty(0)
@@ -61,9 +62,9 @@ class MixtureBeliefs:
         """Each kernel's mean chance, from the six points of the cubature rule."""
         if len(chances) == 1:
             return np.full(len(kernels.means), chances[0])
-        variances, directions = np.linalg.eigh(kernels.covariances[:, :3, :3])
+        variances, directions = np.linalg.eigh(kernels.covariances[:, POSITION, POSITION])
         steps = (directions * np.sqrt(3 * np.abs(variances))[:, None]).mT
-        return chances[self._cells.holding(kernels.means[:, None, :3] + np.hstack([steps, -steps]))].mean(axis=1)
+        return chances[self._cells.holding(kernels.means[:, None, POSITION] + np.hstack([steps, -steps]))].mean(axis=1)
 
     def evidence(self, turn: Turn) -> Floats:
         receivers = self._flow.array.receivers
@@ -71,7 +72,7 @@ class MixtureBeliefs:
         kernel_of, self._pulse_of = self._gate(turn, firsts, receiver)
         self._owner = self._belief_of[kernel_of]
         lags, masses = turn.lags[self._owner, self._pulse_of], self._weights[kernel_of] / self._missed[kernel_of]
-        updated = [Kernels(np.empty((0, 4)), np.empty((0, 4, 4)))]
+        updated = [_NO_KERNELS]
         for first in range(0, len(lags), _BATCH):
             batch = slice(first, first + _BATCH)
             rows = kernel_of[batch]
@@ -91,7 +92,7 @@ class MixtureBeliefs:
         predicted, H = predict(chart, means, firsts, receiver)
         spreads = np.abs(np.einsum("ki,kij,kj->k", H, covariances, H)) + turn.sigma**2
         spreads += curvature_variances(chart, means, covariances, firsts, receiver)
-        starts, stops = turn.possible[self._belief_of].T
+        starts, stops = turn.starts[self._belief_of], turn.stops[self._belief_of]
         counts = stops - starts
         if counts.sum() > limits.KERNEL_LOAD:
             raise InputError(

@@ -13,6 +13,7 @@ from pfl_sim import limits
 from pfl_sim.errors import InputError
 from pfl_sim.flow.compiled.jit import compiled, inlined
 from pfl_sim.inference.arrival_beliefs.cells import Cells
+from pfl_sim.inference.arrival_beliefs.measurement import STATE_SIZE
 from pfl_sim.inference.arrival_beliefs.receiver_loop import GATE, Turn
 from pfl_sim.inference.arrivals.chart import Chart, chart_of, place
 from pfl_sim.inference.estimate import Diagnostics
@@ -74,7 +75,9 @@ class ParticleBeliefs:
     def evidence(self, turn: Turn) -> Floats:
         peaks = turn.chances / (1 - turn.chances) / (math.sqrt(2 * math.pi) * turn.sigma)
         self._near, evidence = [], np.zeros(turn.lags.shape)
-        for belief, lags, row, (start, stop) in zip(self._beliefs, turn.lags, evidence, turn.possible, strict=True):
+        for belief, lags, row, start, stop in zip(
+            self._beliefs, turn.lags, evidence, turn.starts, turn.stops, strict=True
+        ):
             receiver = self._array.receivers[turn.receiver]
             places, pulses, terms = _near_pairs(belief, receiver, lags[start:stop], turn.sigma, peaks)
             self._near.append((places, pulses + start, terms))
@@ -100,7 +103,7 @@ class ParticleBeliefs:
         local = pool.local[:, rows].T
         u = pool.emissions[rows] + np.linalg.norm(local - self._array.receivers[pool.receiver], axis=1)
         points = (space.to_map(local) - space.region.centre) * space.region.free
-        return shares, np.column_stack([points, u]), np.broadcast_to(0.0, (len(rows), 4, 4))
+        return shares, np.column_stack([points, u]), np.broadcast_to(0.0, (len(rows), STATE_SIZE, STATE_SIZE))
 
 
 @inlined

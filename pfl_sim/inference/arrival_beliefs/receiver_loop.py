@@ -27,7 +27,8 @@ class Turn(NamedTuple):
     chances: Floats  # p(x) in each cell
     firsts: Indices  # for each belief, the receiver that started it
     lags: Floats  # (beliefs, pulses): the metres by which each pulse follows the one that started the belief
-    possible: Indices  # (beliefs, 2): the span of pulses that the two receivers' distance allows
+    starts: Indices  # for each belief, the first of the pulses that the two receivers' distance allows
+    stops: Indices  # and the place after the last
 
 
 class ArrivalBeliefs(Protocol):
@@ -79,8 +80,8 @@ def receiver_loop(
             firsts = pulses.receiver_of[origins]
             lags = (pulses.times[own] - pulses.times[origins, None]) * array.speed
             reach = (array.baselines[firsts, receiver] + GATE * np.hypot(sigmas[firsts], sigmas[receiver]))[:, None]
-            possible = np.column_stack([(lags < -reach).sum(axis=1), (lags <= reach).sum(axis=1)])
-            turn = Turn(receiver, sigmas.item(receiver), chances, firsts, lags, possible)
+            starts, stops = (lags < -reach).sum(axis=1), (lags <= reach).sum(axis=1)
+            turn = Turn(receiver, sigmas.item(receiver), chances, firsts, lags, starts, stops)
             # The prior is flat in time, so every pulse has the same evidence for a new source.
             births = undetected * chances
             evidence = np.vstack([np.full(len(own), births.sum()), beliefs.evidence(turn)]) * rarity[own]

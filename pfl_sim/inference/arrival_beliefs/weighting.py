@@ -11,18 +11,22 @@ from numpy.typing import NDArray
 
 from pfl_sim.flow.compiled.intrinsics import exp2, larger
 from pfl_sim.flow.compiled.jit import compiled, hot_loop
+from pfl_sim.inference.arrivals.packed import constant
 from pfl_sim.model.geometry import Floats
 
 # The rows of a proposal's terms. Each is an affine function of ε: four coefficients, then the constant.
 PRIOR = slice(0, 4)  # the sample, whitened by its kernel
 PLACE = slice(4, 7)  # its position, in half sides of the region
 OFFSET = slice(7, 10)  # from the receiver to it, in noise deviations like the rest
-EARLY = 10  # u less the measured lag
+EARLY = constant(10)  # u less the measured lag
 BASELINE = 11  # not a function: from the first receiver to this one
 TERMS = 12
+ONE, COLUMNS = 4, 5  # the place of the constant in a row, and of the 1 in (ε, 1); and their length
+_PRIOR, _PLACE, _OFFSET = (constant(rows.start) for rows in (PRIOR, PLACE, OFFSET))
 
 _HALF_LOG2E = 0.5 / math.log(2)
 _NO_SAMPLE = -1e30
+_UNDERFLOW = -1000.0  # log₂ of a weight that float64 barely holds
 _LIGHTEST = -62.0  # log₂ of a weight that rounds away beside the heaviest, and whose square still fits float32
 
 
@@ -35,7 +39,15 @@ class Sums(NamedTuple):
 
     @staticmethod
     def empty(count: int) -> "Sums":
-        return Sums(np.full(count, _NO_SAMPLE), np.zeros(count), np.zeros((count, 5, 5)))
+        return Sums(np.full(count, _NO_SAMPLE), np.zeros(count), np.zeros((count, COLUMNS, COLUMNS)))
+
+
+@hot_loop
+def _affine(terms: NDArray[Any], row: int, normals: tuple[Any, ...]) -> Any:
+    value = terms[row, ONE]
+    for column in range(len(normals)):
+        value += terms[row, column] * normals[column]
+    return value
 
 
 @hot_loop
@@ -45,17 +57,16 @@ def _weigh(normals: NDArray[Any], t: NDArray[Any], log_weights: NDArray[Any]) ->
     peak = nothing = real(_NO_SAMPLE)
     for i in range(normals.shape[1]):
         e, f, g, h = normals[0, i], normals[1, i], normals[2, i], normals[3, i]
-        p, q = t[0, 4] + t[0, 0] * e, t[1, 4] + t[1, 0] * e + t[1, 1] * f
-        r = t[2, 4] + t[2, 0] * e + t[2, 1] * f + t[2, 2] * g
-        s = t[3, 4] + t[3, 0] * e + t[3, 1] * f + t[3, 2] * g + t[3, 3] * h
-        inside = (abs(t[4, 4] + t[4, 0] * e) <= real(1)) & (abs(t[5, 4] + t[5, 0] * e + t[5, 1] * f) <= real(1))
-        inside &= abs(t[6, 4] + t[6, 0] * e + t[6, 1] * f + t[6, 2] * g) <= real(1)
-        x = t[7, 4] + t[7, 0] * e + t[7, 1] * f + t[7, 2] * g
-        y = t[8, 4] + t[8, 0] * e + t[8, 1] * f + t[8, 2] * g
-        z = t[9, 4] + t[9, 0] * e + t[9, 1] * f + t[9, 2] * g
+        # Each term depends on only the first few of ε.
+        p, q = _affine(t, _PRIOR, (e,)), _affine(t, _PRIOR + 1, (e, f))
+        r, s = _affine(t, _PRIOR + 2, (e, f, g)), _affine(t, _PRIOR + 3, (e, f, g, h))
+        inside = (abs(_affine(t, _PLACE, (e,))) <= real(1)) & (abs(_affine(t, _PLACE + 1, (e, f))) <= real(1))
+        inside &= abs(_affine(t, _PLACE + 2, (e, f, g))) <= real(1)
+        x, y = _affine(t, _OFFSET, (e, f, g)), _affine(t, _OFFSET + 1, (e, f, g))
+        z = _affine(t, _OFFSET + 2, (e, f, g))
         a, b, c = x + t[BASELINE, 0], y + t[BASELINE, 1], z + t[BASELINE, 2]
         residual = math.sqrt(x * x + y * y + z * z) - math.sqrt(a * a + b * b + c * c)
-        residual += t[EARLY, 4] + t[EARLY, 0] * e + t[EARLY, 1] * f + t[EARLY, 2] * g + t[EARLY, 3] * h
+        residual += _affine(t, EARLY, (e, f, g, h))
         exponent = e * e + f * f + g * g + h * h - p * p - q * q - r * r - s * s - residual * residual
         log_weight = real(_HALF_LOG2E) * exponent if inside else nothing
         log_weights[i], peak = log_weight, larger(peak, log_weight)
@@ -75,7 +86,7 @@ def _add_moments(normals: NDArray[Any], log_weights: NDArray[Any], shift: Any, m
         see, sfe, sff, sge, sgf = see + we * e, sfe + wf * e, sff + wf * f, sge + wg * e, sgf + wg * f
         sgg, she, shf, shg, shh = sgg + wg * g, she + wh * e, shf + wh * f, shg + wh * g, shh + wh * h
     totals, place = (see, sfe, sff, sge, sgf, sgg, she, shf, shg, shh, se, sf, sg, sh, sw), 0
-    for row in range(5):
+    for row in range(COLUMNS):
         for column in range(row + 1):
             moments[row, column] += totals[place]
             place += 1
@@ -85,18 +96,18 @@ def _add_moments(normals: NDArray[Any], log_weights: NDArray[Any], shift: Any, m
 @compiled
 def accumulate(sums: Sums, normals: NDArray[Any], terms: NDArray[Any]) -> None:
     """Add a block of ε, as (4, samples) and zero on fixed axes, to every proposal's sums."""
-    log_weights, own = np.empty(normals.shape[1], normals.dtype), np.empty((TERMS, 5), normals.dtype)
+    log_weights, own = np.empty(normals.shape[1], normals.dtype), np.empty((TERMS, COLUMNS), normals.dtype)
     for k in range(len(terms)):
         for row in range(TERMS):
-            for column in range(5):
+            for column in range(COLUMNS):
                 own[row, column] = terms[k, row, column]
         peak = _weigh(normals, own, log_weights)
-        if not peak > -1000.0:  # less than float64 holds
+        if not peak > _UNDERFLOW:
             continue
         if peak > sums.shifts[k]:
             older = 2.0 ** (sums.shifts[k] - peak)
             sums.shifts[k], sums.squares[k] = peak, older * older * sums.squares[k]
-            for row in range(5):
-                for column in range(5):
+            for row in range(COLUMNS):
+                for column in range(COLUMNS):
                     sums.moments[k, row, column] *= older
         sums.squares[k] += _add_moments(normals, log_weights, normals.dtype.type(sums.shifts[k]), sums.moments[k])

@@ -66,9 +66,12 @@ def draw(scenario: ArrivalScenario, rng: np.random.Generator) -> Scene:
 
 
 def estimate(frame: Frame, method: Method, rng: np.random.Generator) -> ArrivalEstimate:
-    sources = method.expected_sources or _sources_from_counts(frame)
-    setup = replace(frame.setup, source_rate=sources / frame.pulses.duration)
-    return estimate_arrivals(setup, frame.pulses, method, rng)
+    return estimate_arrivals(with_source_rate(frame, method.expected_sources), frame.pulses, method, rng)
+
+
+def with_source_rate(frame: Frame, expected_sources: float | None) -> ArrivalSetup:
+    sources = expected_sources or _sources_from_counts(frame)
+    return replace(frame.setup, source_rate=sources / frame.pulses.duration)
 
 
 def _sources_from_counts(frame: Frame) -> float:

@@ -51,6 +51,17 @@ class Solution:
     def __len__(self) -> int:
         return len(self.positions)
 
+    @staticmethod
+    def joined(parts: list["Solution"]) -> "Solution":
+        """The sources of several pieces. `places` still count within each source's own piece."""
+        columns = ("positions", "covariances", "existence", "rivals", "places", "weights", "residuals")
+        return Solution(
+            **{name: np.concatenate([getattr(part, name) for part in parts]) for name in columns},
+            log_evidence=sum(part.log_evidence for part in parts),
+            crowded=np.concatenate([np.broadcast_to(part.crowded, len(part)) for part in parts]),
+            withheld=sum(part.withheld for part in parts),
+        )
+
     @property
     def firm(self) -> Mask:
         return self.weights > 0
