@@ -1,5 +1,9 @@
-"""What a user waits for: start-up, compilation, the slowest rows of Table I, and a second core."""
+"""What a user waits for: start-up, compilation, the slowest rows of Table I, and a second core.
 
+With the argument `first`, only the first runs are timed.
+"""
+
+import sys
 import tempfile
 from pathlib import Path
 
@@ -7,6 +11,39 @@ import pandas as pd
 
 from benchmarks.common import show, show_hardware
 from benchmarks.process import pflsim
+from tests.field import ROOM_REGION, differences, points_in, record
+
+_EXAMPLES = Path(__file__).parents[1] / "examples"
+_PARK = (_EXAMPLES / "park/calls.csv", "--receivers", _EXAMPLES / "park/recorders.csv", "--speed", 340)
+_ROOM = (_EXAMPLES / "room/tdoas.csv", "--receivers", _EXAMPLES / "room/receivers.csv", "--speed", 343)
+_FIRST_RUNS = {
+    "locate, the README's arrival times": ("locate", *_PARK, "--out", "birds.geojson", "--plot", "birds.png"),
+    "locate, independent delays": ("locate", *_ROOM),
+    "locate, delays that turn out to be of arrivals": ("locate", "loops.csv", *_ROOM[1:]),
+    "track, the same arrival times": ("track", *_PARK),
+    "run quick, one run": ("run", "quick", "--runs", 1, "--jobs", 1, "--out", "{run}"),
+}
+
+
+def _write_loops(path: Path) -> None:
+    """Delays that nearly close their loops. Both models are fitted to such a file, and so both are compiled."""
+    receivers = pd.read_csv(_EXAMPLES / "room/receivers.csv", index_col="receiver")
+    arrivals = record(receivers.to_numpy(float), points_in(ROOM_REGION, 30))[0]
+    arrivals["receiver"] = receivers.index[arrivals["receiver"]]
+    differences(arrivals, own_noise=5e-6).to_csv(path, index=False)
+
+
+def first_runs(folder: Path) -> list[list[str]]:
+    """Each command with an empty cache of compiled code, and then again."""
+    _write_loops(folder / "loops.csv")
+    rows = []
+    for number, (name, arguments) in enumerate(_FIRST_RUNS.items()):
+        cache, row = str(folder / f"cache-{number}"), [name]
+        for run in ("first", "second"):
+            own = (run if argument == "{run}" else argument for argument in arguments)
+            row.append(f"{pflsim(folder, *own, NUMBA_CACHE_DIR=cache).seconds:.1f} s")
+        rows.append(row)
+    return rows
 
 
 def measure(folder: Path) -> list[list[str]]:
@@ -17,9 +54,6 @@ def measure(folder: Path) -> list[list[str]]:
         ["pflsim --help", f"{seconds('--help'):.2f} s"],
         ["a config error", f"{seconds('run', 'quick', '--set', 'p_d=2', code=2):.2f} s"],
     ]
-    one_run, cache = ("run", "pfl-r", "--runs", 1, "--out"), str(folder / "cache")
-    cold, warm = (pflsim(folder, *one_run, out, NUMBA_CACHE_DIR=cache).seconds for out in ("cold", "warm"))
-    rows += [["one PFL-R run, with compilation", f"{cold:.1f} s"], ["the same, from the cache", f"{warm:.1f} s"]]
     for name, arguments in {
         "Table I row 6": ("pfl-os", "--runs", 100),
         "BS at 4e7": ("bs", "--set", "samples=4e7", "--runs", 8),
@@ -35,4 +69,6 @@ def measure(folder: Path) -> list[list[str]]:
 if __name__ == "__main__":
     show_hardware()
     with tempfile.TemporaryDirectory() as scratch:
-        show("Whole commands", ["What", "Cost"], measure(Path(scratch)))
+        show("With compilation, and from the cache", ["Command", "First run", "Second"], first_runs(Path(scratch)))
+        if "first" not in sys.argv:
+            show("Whole commands", ["What", "Cost"], measure(Path(scratch)))

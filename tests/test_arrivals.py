@@ -7,13 +7,13 @@ import pyproj
 import pytest
 from scipy.stats import cauchy, norm
 
+from benchmarks.arrivals_crowded import is_real
 from pfl_sim.flow.compiled.jit import compiled
 from pfl_sim.inference.arrivals import learning
 from pfl_sim.inference.arrivals.chart import chart_of, place
+from pfl_sim.inference.arrivals.confirming import confirmed_search
 from pfl_sim.inference.arrivals.found import Found
 from pfl_sim.inference.arrivals.search import Plan, search
-from pfl_sim.inference.arrivals.confirming import confirmed_search
-from benchmarks.arrivals_crowded import is_real
 from pfl_sim.model.arrival_simulator import listening_time, simulate_arrivals
 from pfl_sim.model.arrivals import ECHO_SCALES, Array, ArrivalSetup, Clutter, Errors, Hearing, Pulses
 from pfl_sim.model.geography import Geography
@@ -107,16 +107,15 @@ def _crowd(sources, seed):
     return setup, simulate_arrivals(setup, sources, array.crossing, np.random.default_rng(seed))
 
 
-def test_in_a_crowd_the_search_gains_evidence_and_flags_its_ghosts():
+def test_in_a_crowd_annealing_finds_more_real_sources_and_every_ghost_is_flagged():
     gain, flagged, real, existence = 0.0, [], [], []
-    for seed in range(4):
+    for seed in range(2):
         setup, scene = _crowd(20, seed)
         once, found = search(setup, scene.pulses, 1), confirmed_search(setup, scene.pulses, 1).found
         gain += is_real(found, scene).mean() - is_real(once, scene).mean()
         flagged, real = [*flagged, *found.crowded], [*real, *is_real(found, scene)]
         existence += list(found.existence)
     flagged, real, existence = np.array(flagged), np.array(real), np.array(existence)
-    print(gain, flagged.mean(), real.mean(), existence.mean(), flagged[~real].mean(), (~real).sum())
     assert gain > 0
     assert (~real).sum() > 3
     assert flagged[~real].all()

@@ -2,5 +2,6 @@
 
 The fewest arrivals that fix a source propose one (`proposing`), which is fitted to all receivers (`fitting`). The
 best set of fits that uses no arrival twice is chosen (`selection`), and doubt about that choice is put back into
-the covariances (`hedging`). `search` runs these in turn, and `learning` fits the model to what was found.
+the covariances (`hedging`). `search` runs these in turn, `confirming` repeats it in a crowd, and `learning` fits the
+model to what was found.
 """

@@ -13,6 +13,7 @@ from pfl_sim.model.geometry import Floats, Indices
 DRAFT_ROW, BEST_ROW, FIRST_ROW = map(constant, range(1, 4))  # of the table of fits, after `fitting.SPARE_ROW`
 NOBODY = constant(-1)
 _ROWS_AN_ARRIVAL = 8
+_MOST_DRAWS = 8_000_000  # after which a search gives up; they take 10 to 20 s
 _SPARE_ROWS = 16  # for a trial's challenger, its followers, and the second thoughts on one source
 
 
@@ -39,7 +40,7 @@ class Board(NamedTuple):
     misfits: Floats  # for each node
     uniforms: Floats  # random numbers, used round and round
     last_uniform: Indices  # one entry: the place of the last one used
-    draws: Indices  # one entry: the combinations of arrivals drawn so far
+    draws: Indices  # one entry: the work so far, in draws of a combination of arrivals
 
 
 def new_board(arrivals: int, receivers: int, nodes: int, uniforms: Floats) -> Board:
@@ -67,9 +68,16 @@ def uniform(board: Board) -> float:
 
 
 @inlined
-def has_room(board: Board) -> bool:
-    """For one more row and a trial of it, which can fit one source again for each receiver."""
-    return board.used[0] + len(board.victims) + _SPARE_ROWS < len(board.fits.log_evidence)
+def count_fit(board: Board) -> None:
+    """A fit takes about as long as one draw for each receiver."""
+    board.draws[0] += len(board.victims)
+
+
+@inlined
+def can_go_on(board: Board) -> bool:
+    """Whether there is time for one more trial, and room: it can fit one source again for each receiver."""
+    has_room = board.used[0] + len(board.victims) + _SPARE_ROWS < len(board.fits.log_evidence)
+    return has_room and board.draws[0] < _MOST_DRAWS
 
 
 @subroutine

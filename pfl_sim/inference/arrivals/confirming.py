@@ -35,7 +35,7 @@ def confirmed_search(setup: ArrivalSetup, pulses: Pulses, seed: int) -> Confirme
     tangled = _tangled(best, setup.array.crossing)
     if not tangled.any():
         return Confirmed(best, 0)
-    clear, handicap = best[~tangled], float(np.median(best.chance_evidence[tangled]))
+    clear, handicap = best[~tangled], float(np.median(best.chance_evidence[tangled].clip(0)))
     searches, sure = [best], clear
     while len(searches) == 1 or (len(searches) < _MOST_SEARCHES and len(sure) < len(best)):
         searches.append(_annealed(setup, pulses, seed + len(searches) * (_STAGES + 1), sure, handicap))
@@ -51,7 +51,7 @@ def confirmed_search(setup: ArrivalSetup, pulses: Pulses, seed: int) -> Confirme
 
 
 def _is_doubtful(found: Found) -> Mask:
-    return found.log_evidence < found.chance_evidence + _CLEAR
+    return found.crowded | (found.log_evidence < found.chance_evidence + _CLEAR)
 
 
 def _tangled(found: Found, crossing: float) -> Mask:

@@ -9,7 +9,7 @@ import math
 from pfl_sim.flow.compiled.algebra import Vector, plus, store_kernel, vector_at
 from pfl_sim.flow.compiled.jit import inlined, subroutine
 from pfl_sim.flow.compiled.tdoa import count_below
-from pfl_sim.inference.arrivals.board import BEST_ROW, DRAFT_ROW, NOBODY, Board, uniform
+from pfl_sim.inference.arrivals.board import BEST_ROW, DRAFT_ROW, NOBODY, Board, count_fit, uniform
 from pfl_sim.inference.arrivals.fitting import Solved, count_firm, expect, fit, least_squares
 from pfl_sim.inference.arrivals.likelihood import chances_to_hear, firm_density, nearest_free, times_each
 from pfl_sim.inference.arrivals.packed import Fits, Heard, Layout, Model, constant, copy_row
@@ -151,7 +151,10 @@ def propose(
         return False, 0.0
     effort = min(effort, 2.0 + 3.0 * (partners - model.fewest + 1))
     fits.log_evidence[BEST_ROW], bar = CONTENDER, _HOPELESS
+    budget = board.draws[0] + most_draws
     for draw in range(int(min(effort * ways, most_draws)) + 1):
+        if board.draws[0] > budget:
+            break
         board.draws[0] += 1
         _draw(model, heard, board, anchor, partners)
         # The same arrivals can have two solutions, so some fits start in a random half of the region.
@@ -164,6 +167,7 @@ def propose(
         if not promise > bar:
             continue
         store_kernel(fits.kernels, DRAFT_ROW, solved.x, solved.covariance)
+        count_fit(board)
         log_evidence = fit(model, heard, fits, DRAFT_ROW, board.reserved)
         own = heard.receiver_of[anchor]
         if fits.picks[DRAFT_ROW, own] == anchor and fits.weights[DRAFT_ROW, own] > 0.0:

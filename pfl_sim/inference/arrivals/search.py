@@ -17,8 +17,8 @@ from pfl_sim.inference.arrivals.board import (
     NOBODY,
     Board,
     append,
+    can_go_on,
     hand_over,
-    has_room,
     is_chosen,
     is_known,
     new_board,
@@ -178,7 +178,7 @@ def _add_second_thoughts(model: Model, layout: Layout, heard: Heard, board: Boar
         copy_row(fits, row, DRAFT_ROW)
         store_kernel(fits.kernels, DRAFT_ROW, start, covariance_at(fits.kernels, row))
         contends = fit(model, heard, fits, DRAFT_ROW, board.reserved) > CONTENDER
-        if contends and has_room(board) and not is_known(board, DRAFT_ROW):
+        if contends and can_go_on(board) and not is_known(board, DRAFT_ROW):
             append(board, DRAFT_ROW)
 
 
@@ -188,7 +188,7 @@ def _challenge(model: Model, heard: Heard, board: Board, doubts: Doubts) -> floa
     clear_doubts(board, doubts)
     gain = 0.0
     for row in range(FIRST_ROW, board.used[0]):
-        if has_room(board) and not is_chosen(board, row):
+        if can_go_on(board) and not is_chosen(board, row):
             gain += _try(model, heard, board, doubts, row, gain == 0.0)
     return gain
 
@@ -202,11 +202,13 @@ def _pass(
     if _reserve(model, heard, board, kind) and kind == _ALL:
         return gain, most_ways
     for anchor in work.anchors:
+        if not can_go_on(board):
+            break
         if board.holder[anchor] >= 0 and (kind == _ALL or _is_settled(model, heard, board, anchor)):
             continue
         proposed, ways = propose(model, layout, heard, board, anchor, _EFFORTS[kind], work.draws)
         most_ways = max(most_ways, ways)
-        if proposed and has_room(board) and not is_known(board, BEST_ROW):
+        if proposed and can_go_on(board) and not is_known(board, BEST_ROW):
             gained = _try(model, heard, board, doubts, append(board, BEST_ROW), _NOT_NOTING)
             if gained > 0.0:
                 gain += gained
@@ -256,4 +258,4 @@ def _search(
             describe(model, heard, board, doubts, sightings, row)
         else:
             note_ghost(board, doubts, row)
-    return crowded or not has_room(board)
+    return crowded or not can_go_on(board)

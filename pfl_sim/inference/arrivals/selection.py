@@ -5,7 +5,7 @@ is kept if the set then has more evidence.
 import math
 
 from pfl_sim.flow.compiled.jit import subroutine
-from pfl_sim.inference.arrivals.board import FIRST_ROW, NOBODY, Board, append, hand_over
+from pfl_sim.inference.arrivals.board import FIRST_ROW, NOBODY, Board, append, count_fit, hand_over
 from pfl_sim.inference.arrivals.fitting import count_firm, fit
 from pfl_sim.inference.arrivals.packed import Heard, Model
 from pfl_sim.inference.arrivals.proposing import CONTENDER
@@ -38,6 +38,7 @@ def _list_victims(model: Model, board: Board, row: int) -> tuple[int, float]:
 def _enter(model: Model, heard: Heard, board: Board, row: int) -> float:
     """Choose a new fit of a row to the free arrivals, if that is worth having; return the evidence gained."""
     new = append(board, row)
+    count_fit(board)
     if fit(model, heard, board.fits, new, board.holder) <= 0.0:
         board.used[0] -= 1
         return 0.0
