@@ -23,14 +23,22 @@ from pfl_sim.flow.compiled.algebra import (
 from pfl_sim.flow.compiled.by_reference import by_reference
 from pfl_sim.flow.compiled.jit import compiled, inlined, subroutine
 from pfl_sim.flow.compiled.tdoa import count_below, curvature_variance, linearize
-from pfl_sim.inference.refinement.box import clip, free_part, invert, newton_step, uniform_precision
+from pfl_sim.inference.refinement.box import (
+    clip,
+    free_part,
+    invert,
+    newton_step,
+    start_walk,
+    uniform_precision,
+    walk_on,
+)
 from pfl_sim.model.geometry import Floats, Indices, Mask
 
 ROUNDS = 8
 LEVERAGE = 1.0 - 1e-7  # past this a pick alone fixes a direction, and cannot be checked
 _HOPELESS = -1.5  # log evidence for each sensor, before any fitting
 _SURE_SENSOR = 25.0  # the variance of its prediction, over the noise's
-_NEWTON_STEPS = 40
+_NEWTON_STEPS, _PATIENCE = 40, 3
 _CONVERGED = 1e-5  # the fall in χ² that the next step promises
 
 
@@ -59,38 +67,28 @@ def _least_squares(frame: Measured, x: Vector, picks: Indices) -> tuple[Vector, 
     half = frame.half
     # The region's own precision keeps the covariance finite in a direction that no pick fixes.
     prior = uniform_precision(half)
-    best, best_chi2, best_J, best_step = x, math.inf, prior, (0.0, 0.0, 0.0)
-    failures, length, precision = 0, 1.0, 1.0 / frame.variance
+    walk, best_J, precision = start_walk(x), prior, 1.0 / frame.variance
     for _ in range(_NEWTON_STEPS):
         chi2, descent, J = 0.0, (0.0, 0.0, 0.0), prior
         for s in range(len(picks)):
             if picks[s] >= 0:
-                predicted, H = linearize_sensor(frame, x, s)
+                predicted, H = linearize_sensor(frame, walk.x, s)
                 H, residual = free_part(H, half), frame.ranges[picks[s]] - predicted
                 chi2 += residual * residual * precision
                 descent, J = plus(descent, residual * precision, H), plus_outer(J, precision, H, H)
-        step = newton_step(x, J, descent, half)
-        if chi2 < best_chi2:
-            best, best_chi2, best_J, best_step, failures, length = x, chi2, J, step, 0, 1.0
-            if dot(step, descent) < _CONVERGED:
-                break
-        else:
-            failures += 1
-        # A step along a curved valley climbs its wall, and the next one comes down: allow for that.
-        if failures < 3:
-            x = clip(plus(x, 1.0, step), half)
-        elif length > 1e-2:
-            failures, length = 1, 0.25 * length
-            x = clip(plus(best, length, best_step), half)
-        else:
+        step = newton_step(walk.x, J, descent, half)
+        better, walk = chi2 < walk.best_cost, walk_on(walk, chi2, step, half, _PATIENCE)
+        if better:
+            best_J = J
+        if walk.stuck or (better and dot(step, descent) < _CONVERGED):
             break
     C, root_det = invert(best_J)
-    log_evidence, heard = frame.log_prior - 0.5 * best_chi2 - math.log(root_det), False
+    log_evidence, heard = frame.log_prior - 0.5 * walk.best_cost - math.log(root_det), False
     for s in range(len(picks)):
         if picks[s] >= 0:
             log_evidence, heard = log_evidence + frame.log_gains[s], True
     # With a low p_d, a source that no sensor heard can be likely. There is still nowhere to put it.
-    return best, C, log_evidence if heard else -math.inf
+    return walk.best_x, C, log_evidence if heard else -math.inf
 
 
 @inlined

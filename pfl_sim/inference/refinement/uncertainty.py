@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from pfl_sim.flow.compiled.algebra import MEAN
 from pfl_sim.flow.compiled.update import unpack
@@ -17,6 +17,7 @@ from pfl_sim.model.geometry import Floats, Mask
 _RIVAL_ODDS = 0.025  # a less likely rival has no bearing on a 95% interval
 _SAME_PLACE, _NEARBY = 4.0, 12.0  # standard deviations
 _WORTH_MERGING = 1e-3  # existence
+_OVERSTATED, _MANY = 3.0, 10.0  # see `_overstatement`; fewer sources make few loops
 _LEAST_EXISTENCE = 1e-6
 _GHOSTS, _GHOST_SHARE = 2.0, 0.1  # a frame that is expected to have more than both is too crowded
 _MISSING_SHARE = 0.1  # likewise, of the sources that a search which was cut short has not found
@@ -37,16 +38,25 @@ def hedge(frame: Frame, chosen: Fits, losers: list[Fits], weighed: Weighed, work
     with a source, and the losers show those that share more, so the lower existence probability of the two counts.
     """
     positions, covariances = _averaged_over_picks(chosen, weighed)
-    existence = _merge_variants(frame, chosen, weighed, positions, covariances)
+    log_odds = logit(np.minimum(_merge_variants(frame, chosen, weighed, positions, covariances), 1))
     positions = positions.clip(frame.setup.region.lower, frame.setup.region.upper)
     doubts = _doubts(chosen, positions, covariances, losers)
     for source in doubts.rival_odds.nonzero()[0]:
         to_rival, odds = doubts.rivals[source] - positions[source], doubts.rival_odds[source]
         covariances[source] += odds / (1 + odds) * np.outer(to_rival, to_rival)
-    existence = np.maximum(np.minimum(expit(doubts.log_odds), existence), _LEAST_EXISTENCE)
+    existence = np.maximum(expit(np.minimum(doubts.log_odds, log_odds) / _overstatement(weighed)), _LEAST_EXISTENCE)
     return Estimate(
         positions, covariances, existence, work, chosen.picks, doubts.rivals, chosen.total, chosen.log_evidence
     )
+
+
+def _overstatement(weighed: Weighed) -> float:
+    """The factor by which log odds are too large, as belief propagation counts the evidence around a loop again.
+
+    The more of the sources are in doubt, the more such loops there are. The slope is fitted to simulated frames.
+    """
+    existence = weighed.weights.existence
+    return 1 + min(_OVERSTATED * float(existence @ (1 - existence)) / max(float(existence.sum()), _MANY), 1.0)
 
 
 def too_crowded(frame: Frame, found: Estimate) -> bool:
