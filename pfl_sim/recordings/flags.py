@@ -14,7 +14,7 @@ FLAGS = {
     "unfixed": "were heard by too few receivers to fix a position; their std covers the region",
     "misfit": "have residuals far above the noise; their std is scaled up to match",
     "edge": "lie on the region's edge, and may be outside it",
-    "crowded": "are too crowded to be told from chance coincidences; some are false, and others missed",
+    "crowded": "are too crowded to be told from chance coincidences; some may be false, and others missed",
 }
 _MISFIT_RATIO, _MISFIT_CHANCE = 1.5, 1e-4
 _MIRROR_CHI2 = 7.4  # a mirror image that fits this much worse has odds of 1 in 40

@@ -39,9 +39,10 @@ def estimate_arrivals(setup: ArrivalSetup, pulses: Pulses, method: Method, rng: 
         setup = replace(setup, clutter=replace(setup.clutter, rate=NEVER / setup.array.crossing))
     if not method.kind.refined:
         return _single_pass(setup, pulses, method, rng)
-    found = confirmed_search(setup, pulses, int(rng.integers(2**63))).found
+    found, withheld = confirmed_search(setup, pulses, int(rng.integers(2**63)))
+    diagnostics = Diagnostics(crowded=bool(withheld or found.crowded.any()))
     return ArrivalEstimate(
-        found.positions, found.covariances, found.existence, rivals=found.rivals, emissions=found.emissions
+        found.positions, found.covariances, found.existence, diagnostics, rivals=found.rivals, emissions=found.emissions
     )
 
 
