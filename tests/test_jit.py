@@ -4,6 +4,7 @@ import gc
 import sys
 from typing import NamedTuple
 
+import numba
 import numpy as np
 
 from pfl_sim.flow.compiled.by_reference import by_reference
@@ -34,6 +35,20 @@ def _scale(outer):
 def _scaled(outer):
     _scale(outer)
     return outer.inner.values
+
+
+@subroutine
+def _at_least_one(x):
+    return max(x, 1.0)
+
+
+@subroutine
+def _twice_at_least_one(x):
+    return 2 * _at_least_one(x)
+
+
+def test_numbas_own_compiler_can_call_a_helper_of_a_helper():
+    assert numba.njit(lambda x: _twice_at_least_one(x) + _at_least_one(x))(0.5) == 3
 
 
 def test_tuples_passed_by_reference_give_their_fields_and_keep_no_array_alive():

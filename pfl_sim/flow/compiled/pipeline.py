@@ -23,14 +23,45 @@ class _HelperLibrary(JITCodeLibrary):
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
 
-    def _optimize_final_module(self) -> None:
-        pass
-
-    def _finalize_final_module(self) -> None:
+    def finalize(self) -> None:
         self._finalized = True
+
+    def own_module(self) -> Any:
+        return super()._get_module_for_linking()
+
+    def _get_module_for_linking(self) -> Any:
+        """With all that it calls, for a caller that Numba's own compiler is making."""
+        module = self._final_module.clone()
+        _link_into(module, self._linking_libraries)
+        for function in module.functions:
+            if not function.is_declaration and function.linkage == Linkage.external:
+                function.linkage = Linkage.linkonce_odr
+        return module
+
+
+def _link_into(module: Any, libraries: list[Any]) -> None:
+    """Each library and all that it calls, once. Callers go first, as LLVM takes only what is already wanted."""
+    callees_first: dict[Any, None] = {}
+
+    def visit(library: Any) -> None:
+        if library not in callees_first:
+            for callee in library._linking_libraries if isinstance(library, _HelperLibrary) else ():
+                visit(callee)
+            callees_first[library] = None
+
+    for library in libraries:
+        visit(library)
+    for library in reversed(callees_first):
+        is_helper = isinstance(library, _HelperLibrary)
+        module.link_in(library.own_module() if is_helper else library._get_module_for_linking(), preserve=True)
 
 
 class _EntryLibrary(JITCodeLibrary):
+    def finalize(self) -> None:
+        _link_into(self._final_module, self._linking_libraries)
+        self._linking_libraries = [each for each in self._linking_libraries if not isinstance(each, _HelperLibrary)]
+        super().finalize()
+
     def _optimize_final_module(self) -> None:
         # As private functions, helpers are dropped once they are inlined, and no other entry point's copy is ever run.
         for function in self._final_module.functions:
