@@ -5,7 +5,7 @@ BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 OUT ?= results/reproduction
 ONE_CORE := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
-.PHONY: run test reproduce reference bench accuracy field tracking mutations scaling open-choices check-install check-oldest
+.PHONY: run test reproduce reference bench accuracy crowded pictures field tracking mutations scaling open-choices check-install check-oldest
 
 run: $(VENV)/.installed
 	$(BIN)/pflsim run quick
@@ -27,6 +27,10 @@ reproduce: $(VENV)/.installed
 reference:
 	cd results/reference && rm -rf table1 table2 supplement-table1 supplement-table2 figures
 	$(MAKE) reproduce OUT=results/reference
+	$(BIN)/python -m benchmarks.pack_reference
+
+pictures: $(VENV)/.installed-dev
+	$(ONE_CORE) $(BIN)/python -m benchmarks.pictures
 
 bench: $(VENV)/.installed-dev
 	$(ONE_CORE) $(BIN)/python -m benchmarks.kernels
@@ -37,6 +41,9 @@ bench: $(VENV)/.installed-dev
 accuracy: $(VENV)/.installed
 	$(ONE_CORE) $(BIN)/python -m benchmarks.accuracy
 	$(ONE_CORE) $(BIN)/python -m benchmarks.schedules
+
+crowded: $(VENV)/.installed
+	$(ONE_CORE) $(BIN)/python -m benchmarks.crowded
 
 field: $(VENV)/.installed-dev
 	$(ONE_CORE) $(BIN)/python -m benchmarks.arrivals

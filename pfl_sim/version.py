@@ -5,7 +5,7 @@ import re
 from functools import cache
 from pathlib import Path
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _PACKAGE = Path(__file__).parent
 # Quicker than parsing, which every start would pay for. A test holds it to what Python's parser finds.
