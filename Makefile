@@ -47,6 +47,7 @@ crowded: $(VENV)/.installed
 
 field: $(VENV)/.installed-dev
 	$(ONE_CORE) $(BIN)/python -m benchmarks.arrivals
+	$(ONE_CORE) $(BIN)/python -m benchmarks.arrivals_crowded
 	$(ONE_CORE) $(BIN)/python -m benchmarks.field
 	$(ONE_CORE) $(BIN)/python -m benchmarks.recorded
 

@@ -25,6 +25,7 @@ BLOCK = 64  # cells weighed together
 CENTRE, LOG_MASS, CELL_WIDTH = slice(0, 3), 3, 4  # a cell is a row
 _CURVATURE = 0.1  # the variance that it adds to h, over (the Hessian's norm × the trace of the cell's covariance)²
 _SENSORS_A_LOG = 16  # so many factors cannot overflow
+_SEEN = 0.3  # what a second measurement within reach counts for
 _FAR = 1e300  # `larger` takes no infinity
 
 
@@ -37,15 +38,18 @@ VIEW = _columns("distance", "nearness", "x", "y", "z")  # from a receiver: the d
 CELLS = _columns(
     *("x", "y", "z"),
     *("predicted", "reach", "sharpness"),  # the centre of one sensor's f_s, its half width, and 1 over that
-    "heard",  # the sum over that sensor's measurements
+    *("heard", "within"),  # the sum over that sensor's measurements, and how many are available within reach
+    "coarse",  # 1 if the cell spreads that sensor's delay more than the noise does
+    "nearness",  # 1 over the distance to the nearest receiver
     *("product", "log_ratio"),  # of the sensors so far
-    "chance",  # measurements within reach, summed over the sensors whose noise is finer than the cell
+    "chance",  # wrong measurements within reach, summed over the sensors for which the cell is coarse
 )
 
 
 @by_reference
 class Task(NamedTuple):
     odds: Floats  # p_d a_m / ((1 - p_d) k_s), of each measurement
+    available: Floats  # a_m
     densities: Floats  # k_s
     log_all_miss: float
     doubt: float  # the power to which a likelihood ratio below 1 is raised
@@ -62,6 +66,7 @@ class Level(NamedTuple):
     log_prior: float  # of the mean number of sources in one
     least: float  # the log mass at which one is kept
     least_resolved: float
+    too_near: float  # 1 over the distance from a receiver within which f_s is too far from the truth to drop a cell
 
 
 @compiled
@@ -81,7 +86,9 @@ def halve(frame: Measured, task: Task, level: Level, parents: Floats, children: 
         _weigh_block(frame, task, level.sides, count)
         for i in range(count):
             log_mass = level.log_prior + block.log_ratio[i] * (1.0 if block.log_ratio[i] > 0.0 else task.doubt)
-            if block.chance[i] >= task.resolved_below:
+            if block.nearness[i] > level.too_near:
+                row, kept, vague = vague, True, vague + 1
+            elif block.chance[i] >= task.resolved_below:
                 row, kept = vague, log_mass > level.least
                 vague += kept
             else:
@@ -109,20 +116,25 @@ def _corner(centre: Vector, steps: Vector, x_bits: int) -> Vector:
 def _weigh_block(frame: Measured, task: Task, sides: Vector, count: int) -> None:
     block = task.block[0]
     variances = (sides[0] * sides[0] / 12.0, sides[1] * sides[1] / 12.0, sides[2] * sides[2] / 12.0)
+    for i in range(count):
+        block.product[i], block.log_ratio[i], block.chance[i], block.nearness[i] = 1.0, task.log_all_miss, 0.0, 0.0
     for r in range(len(frame.receivers)):
         _look_from(vector_at(frame.receivers, r), task.views[r], block, variances, count)
-    for i in range(count):
-        block.product[i], block.log_ratio[i], block.chance[i] = 1.0, task.log_all_miss, 0.0
     for s in range(len(frame.pairs)):
         lowest, highest = _predict(frame, task, variances, s, count)
         m = count_below(frame.ranges, frame.starts[s], frame.starts[s + 1], lowest)
         while m < frame.starts[s + 1] and frame.ranges[m] < highest:
-            measured, odds = frame.ranges[m], task.odds[m]
+            measured, odds, available = frame.ranges[m], task.odds[m], task.available[m]
             for i in range(count):
-                block.heard[i] += odds * _biweight((measured - block.predicted[i]) * block.sharpness[i])
+                density = _biweight((measured - block.predicted[i]) * block.sharpness[i])
+                block.heard[i] += odds * density
+                block.within[i] += available * (density > 0.0)
             m += 1
+        others = task.densities[s]
         for i in range(count):
             block.product[i] *= 1.0 + block.heard[i] * block.sharpness[i]
+            # Sources far from an array crowd their delays into a small part of its span.
+            block.chance[i] += block.coarse[i] * larger(block.reach[i] * others, _SEEN * (block.within[i] - 1.0))
         if (s + 1) % _SENSORS_A_LOG == 0 or s + 1 == len(frame.pairs):
             for i in range(count):
                 block.product[i], block.log_ratio[i] = 1.0, block.log_ratio[i] + math.log(block.product[i])
@@ -143,6 +155,7 @@ def _look_from(receiver: Vector, view: Any, block: Any, variances: Vector, count
         x, y, z = block.x[i] - receiver[0], block.y[i] - receiver[1], block.z[i] - receiver[2]
         distance = math.sqrt(x * x + y * y + z * z + across)
         near = 1.0 / distance
+        block.nearness[i] = larger(block.nearness[i], near)
         view.distance[i], view.nearness[i], view.x[i], view.y[i], view.z[i] = (
             distance,
             near,
@@ -156,16 +169,17 @@ def _look_from(receiver: Vector, view: Any, block: Any, variances: Vector, count
 def _predict(frame: Measured, task: Task, variances: Vector, s: int, count: int) -> tuple[float, float]:
     """The centre and reach of f_s for each cell, and the span of measurements that any of them reaches."""
     block, a, b = task.block[0], task.views[frame.pairs[s, 0]], task.views[frame.pairs[s, 1]]
-    R, density, trace = frame.variance, task.densities[s], variances[0] + variances[1] + variances[2]
+    R, trace = frame.variance, variances[0] + variances[1] + variances[2]
     for i in range(count):
         x, y, z, c = a.x[i] - b.x[i], a.y[i] - b.y[i], a.z[i] - b.z[i], a.nearness[i] - b.nearness[i]
         curved = _CURVATURE * trace * trace * (c * c + a.nearness[i] * b.nearness[i] * (x * x + y * y + z * z))
         spread = x * x * variances[0] + y * y * variances[1] + z * z * variances[2] + curved
         predicted, reach = a.distance[i] - b.distance[i], math.sqrt(7.0 * (spread + R))
         block.predicted[i], block.sharpness[i], block.reach[i] = predicted, 1.0 / reach, reach
-        block.chance[i] += (spread > R) * reach * density
+        block.coarse[i] = spread > R
     minus_lowest = highest = -_FAR
     for i in range(count):
         minus_lowest = larger(minus_lowest, block.reach[i] - block.predicted[i])
-        highest, block.heard[i] = larger(highest, block.reach[i] + block.predicted[i]), 0.0
+        highest = larger(highest, block.reach[i] + block.predicted[i])
+        block.heard[i] = block.within[i] = 0.0
     return -minus_lowest, highest

@@ -15,8 +15,8 @@ from pfl_sim.inference.estimate import Diagnostics
 from pfl_sim.inference.methods import Method
 from pfl_sim.inference.mixture import MixtureBeliefs
 from pfl_sim.inference.refinement.frame import Fits, Frame
+from pfl_sim.inference.refinement.gathering import Leftovers
 from pfl_sim.inference.refinement.repeats import contenders
-from pfl_sim.inference.refinement.weighing import Leftovers
 from pfl_sim.inference.sensor_loop import sensor_loop
 
 _KERNELS_PER_OCTAVE = 32  # of scale, between the shortest baseline and the region

@@ -14,8 +14,8 @@ from scipy.special import bdtr
 from pfl_sim.inference.estimate import Diagnostics
 from pfl_sim.inference.refinement.frame import Fits, Frame
 from pfl_sim.inference.refinement.repeats import CONTENDER, contenders, distinct
-from pfl_sim.inference.refinement.weighing import Leftovers, Weighed, weigh
-from pfl_sim.model.geometry import Floats
+from pfl_sim.inference.refinement.weighing import Weighed, weigh
+from pfl_sim.model.geometry import Floats, Mask
 
 _COOLING = 0.5
 _NEVER_FOUND = 0.02  # the share of the sources that too few sensors hear
@@ -24,8 +24,17 @@ _SURE = math.log(1e-3)  # the odds of an overlooked source at which the search e
 _PROGRESS, _PROGRESS_SHARE = 0.3, 0.02  # in sources: what a round must add to count as fruitful
 _MOST_ROUNDS = 60
 _DOUBTFUL = 0.02  # a source may be a ghost if so few detections are less likely than this
+_CLOSED, _SETTLED = 0.02, 0.99  # a measurement is taken if it is less available, or picked by a surer source
 _POOL_A_SOURCE, _POOL_WORK = 100, 200_000  # candidates that are kept; the second is times the sensors
 _WORTH_A_REFIT = 1e-5  # existence
+
+
+class Leftovers(NamedTuple):
+    """What the candidates so far leave to be searched."""
+
+    sources: float  # the mean number that are in no candidate
+    available: Floats  # for each measurement, from 0 to 1
+    taken: Mask  # those that new fits may not pick, as from `Frame.taken_by`
 
 
 class Proposer(Protocol):
@@ -45,7 +54,7 @@ class Candidates(NamedTuple):
 def gather(frame: Frame, proposer: Proposer, work: Diagnostics) -> Candidates:
     """Propose and weigh until no more sources are likely to be found."""
     pool, existence, fewest = Fits.none(frame.sensors), np.empty(0), _NEVER_FOUND * frame.expected
-    left, most_found, fruitless = Leftovers(frame.expected, np.ones(len(frame.ranges))), 0.0, 0
+    left, most_found, fruitless = Leftovers(frame.expected, np.ones(len(frame.ranges)), frame.taken_by(pool)), 0.0, 0
     for _ in range(_MOST_ROUNDS):
         cooling = left.sources > max(fewest / _COOLING, 1.0)
         if not cooling and not _worth_searching(frame, left, proposer.overlooks(fruitless)):
@@ -63,7 +72,7 @@ def gather(frame: Frame, proposer: Proposer, work: Diagnostics) -> Candidates:
 
 
 def _worth_searching(frame: Frame, left: Leftovers, overlooked: float) -> bool:
-    unclaimed = left.available > 0.5
+    unclaimed = ~left.taken[:-1]
     if not (overlooked and unclaimed.any()):
         return False
     return frame.log_odds_of_another(unclaimed) + math.log(overlooked) > _SURE
@@ -80,11 +89,21 @@ def _reweigh(frame: Frame, pool: Fits, unfound: float, work: Diagnostics) -> tup
         if not (again and _take_likeliest_picks(frame, weighed)):
             break
     pool, existence = pool[order], weighed.weights.existence[order]
+    return pool, existence, _leftovers(frame, pool, existence, weighed.available, unfound)
+
+
+def _leftovers(frame: Frame, pool: Fits, existence: Floats, available: Floats, unfound: float) -> Leftovers:
+    believed = int(np.count_nonzero(existence > 0.5))
+    picks = pool.picks[:believed]
     # One with few detections may be a ghost, and is not to hide the sources whose measurements it has.
-    believed = pool.picks[existence > 0.5]
-    doubtful = believed[(believed >= 0).sum(axis=1) < _fewest_usual_detections(frame.sensors, frame.p_d)]
-    weighed.left.available[doubtful[doubtful >= 0]] = 1
-    return pool, existence, weighed.left
+    usual = (picks >= 0).sum(axis=1) >= _fewest_usual_detections(frame.sensors, frame.p_d)
+    available = np.append(available, 1.0)
+    available[picks[~usual]] = 1
+    taken = available < _CLOSED
+    # Between two sources in one place, every measurement is half available. The second needs those of its own.
+    taken[picks[usual & (existence[:believed] > _SETTLED)]] = True
+    taken[-1] = False
+    return Leftovers(unfound, available[:-1], taken)
 
 
 @lru_cache(maxsize=64)

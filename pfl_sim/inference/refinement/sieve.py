@@ -13,23 +13,29 @@ from pfl_sim.flow.compiled.algebra import COVARIANCE, KERNEL_WIDTH, MEAN, Vector
 from pfl_sim.inference.estimate import Diagnostics
 from pfl_sim.inference.refinement.cells import CELL_WIDTH, CELLS, CENTRE, LOG_MASS, VIEW, Level, Task, halve
 from pfl_sim.inference.refinement.frame import Fits, Frame
-from pfl_sim.inference.refinement.weighing import Leftovers
+from pfl_sim.inference.refinement.gathering import Leftovers
 from pfl_sim.model.geometry import Floats
 
 _FIRST_MASS, _LATER_MASS, _MASS_IN_CLUTTER = 0.1, 1e-4, 0.1  # see `Sieve._least_mass`
 _WORTH_A_FIT = 1e-3  # the least mass of a resolved cell
+_DEEPER, _OVERLOOKED = 1e-3, 1e-6  # see `Sieve.overlooks`
 _RESOLVED = 0.05  # chance measurements in reach of a cell for each true one, at which the nearest is likely right
 _SUREST_DETECTION = 0.9  # a cell's density has no tails, so a detection can look like a miss
 _INDEPENDENT = 12.0  # detections; where there are more, their product overstates the case against a cell
 _MOST_VAGUE, _MOST_RESOLVED = 2_000_000, 500_000  # cells of one size, times the sensors: this bounds the time
 _FEWEST_KEPT = 512
+_NEAR = 1.5  # sides of a cell; so near a receiver it is kept, whatever its mass
+_WITHIN_ARRAY = 0.5  # of the shortest baseline; a smaller cell is near too few receivers for that to matter
 
 
 class Sieve:
     def __init__(self, frame: Frame, work: Diagnostics) -> None:
         self._frame, self._work = frame, work
+        self._depth = 1.0  # a factor on the least masses
 
     def propose(self, left: Leftovers, fruitless: int) -> Fits:
+        if fruitless and self._thorough:
+            self._depth = _DEEPER
         self._work.passes += 1
         frame, task = self._frame, self._task(left)
         cells, found = np.zeros((1, CELL_WIDTH)), [np.empty((0, KERNEL_WIDTH))]
@@ -44,7 +50,10 @@ class Sieve:
         return frame.fit(np.concatenate(found), taken=left.taken)
 
     def overlooks(self, fruitless: int) -> float:
-        return 0.0 if fruitless and self._thorough else 1.0  # another look would find the same
+        if not (fruitless and self._thorough):
+            return 1.0
+        # The same look would find the same. A deeper one is for measurements that can hardly be clutter.
+        return 0.0 if self._depth < 1 or self._work.cut_short else _OVERLOOKED
 
     @property
     def _thorough(self) -> bool:
@@ -56,7 +65,7 @@ class Sieve:
         if not self._thorough:  # the first look is for the plain sources, which stand out the less, the more there are
             return max(_FIRST_MASS / max(frame.expected, 2.0) ** 1.5, _LATER_MASS)
         # A cell must be smaller than the gaps in the clutter before it can stand out, and by then its prior is small.
-        return min(_LATER_MASS, _MASS_IN_CLUTTER / frame.clutter_mean**frame.setup.region.dimension)
+        return self._depth * min(_LATER_MASS, _MASS_IN_CLUTTER / frame.clutter_mean**frame.setup.region.dimension)
 
     def _task(self, left: Leftovers) -> Task:
         frame, p_d = self._frame, min(self._frame.p_d, _SUREST_DETECTION)
@@ -64,6 +73,7 @@ class Sieve:
         densities = frame.clutter * (max(frame.clutter_mean + frame.p_d * left.sources, 1.0) / frame.clutter_mean)
         return Task(
             odds=left.available * (p_d / (1 - p_d) / densities)[frame.sensor_of],
+            available=left.available,
             densities=densities,
             log_all_miss=frame.sensors * math.log(1 - p_d),
             doubt=min(1.0, _INDEPENDENT / (frame.sensors * p_d)),
@@ -76,12 +86,17 @@ class Sieve:
         """Ever smaller cells, and how many a parent has. Only the long sides are halved, so they tend to cubes."""
         x, y, z = self._frame.setup.region.sides.tolist()
         log_prior, least = math.log(max(self._frame.expected, 1.0)), math.log(self._least_mass)
+        shortest = float(self._frame.setup.baselines.min())
         while True:
             long = max(x, y, z) / 2
             steps = x / 4 * (x > long), y / 4 * (y > long), z / 4 * (z > long)
             x, y, z, parts = x - 2 * steps[0], y - 2 * steps[1], z - 2 * steps[2], 2 ** (3 - steps.count(0.0))
             log_prior -= math.log(parts)
-            yield Level((x, y, z), steps, log_prior, least, max(least, math.log(_WORTH_A_FIT))), parts
+            too_near = 1 / (_NEAR * max(x, y, z)) if max(x, y, z) > _WITHIN_ARRAY * shortest else math.inf
+            yield (
+                Level((x, y, z), steps, log_prior, least, max(least, math.log(self._depth * _WORTH_A_FIT)), too_near),
+                parts,
+            )
 
     def _heaviest(self, cells: Floats, work: int) -> Floats:
         if len(cells) <= _FEWEST_KEPT:

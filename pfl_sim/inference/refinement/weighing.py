@@ -15,7 +15,7 @@ from pfl_sim.flow.compiled.by_reference import by_reference
 from pfl_sim.flow.compiled.jit import compiled, inlined
 from pfl_sim.inference.refinement.frame import Fits, Frame
 from pfl_sim.inference.refinement.options import OPTIONS, OWN, Options, options_of
-from pfl_sim.model.geometry import Floats, Indices, Mask
+from pfl_sim.model.geometry import Floats, Indices
 
 _ITERATIONS = 33
 _SETTLED = 1e-3  # the largest change of a probability
@@ -24,18 +24,6 @@ _FAINT, _FAINT_EVERY = 1e-3, 4  # most candidates are so unlikely that they need
 _LARGEST = 1e100  # a product is moved into its logarithm before it overflows
 _CERTAIN = 200.0  # log odds beyond which no message changes
 _MOST_GAIN = 2.0  # in log odds, from its options. A vague fit has good ones at every sensor, but cannot have them all
-_CLOSED = 0.02  # a measurement that is less available is not offered to new fits
-
-
-class Leftovers(NamedTuple):
-    """What the candidates so far leave to be searched."""
-
-    sources: float  # the mean number that are in no candidate
-    available: Floats  # for each measurement, from 0 to 1
-
-    @property
-    def taken(self) -> Mask:
-        return np.append(self.available < _CLOSED, False)
 
 
 @by_reference
@@ -51,7 +39,7 @@ class Weighed(NamedTuple):
     pool: Fits
     options: Options
     weights: Weights
-    left: Leftovers
+    available: Floats  # for each measurement, from 0 to 1
     iterations: int
 
 
@@ -63,7 +51,7 @@ def weigh(frame: Frame, pool: Fits, unfound: float) -> Weighed:
         np.zeros(len(pool)), np.empty(shape), np.zeros(shape), np.empty(len(frame.ranges)), pool.picks.copy()
     )
     iterations = _propagate(pool.log_evidence, options, background, weights)
-    return Weighed(pool, options, weights, Leftovers(unfound, background / weights.claims), iterations)
+    return Weighed(pool, options, weights, background / weights.claims, iterations)
 
 
 @compiled
