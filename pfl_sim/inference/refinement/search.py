@@ -20,7 +20,7 @@ from pfl_sim.inference.sensor_loop import detection_probability
 from pfl_sim.model.geometry import Floats, Setup
 
 _TIERS = (0.9, 0.5, 0.1, -1.0)  # of existence, in which candidates are chosen
-_STILL_UNFOUND = 0.4  # the choice refits candidates on what is left, which finds many of the sources that none was
+_STILL_UNFOUND = 0.4  # of the unfound sources; `fill` finds the rest, as it refits candidates on what is left
 _RESTARTS = 32  # starting points in the search for a second root
 _FEWEST_EXPECTED = 0.2
 

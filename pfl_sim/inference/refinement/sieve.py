@@ -86,6 +86,7 @@ class Sieve:
         """Ever smaller cells, and how many a parent has. Only the long sides are halved, so they tend to cubes."""
         x, y, z = self._frame.setup.region.sides.tolist()
         log_prior, least = math.log(max(self._frame.expected, 1.0)), math.log(self._least_mass)
+        least_resolved = max(least, math.log(self._depth * _WORTH_A_FIT))
         shortest = float(self._frame.setup.baselines.min())
         while True:
             long = max(x, y, z) / 2
@@ -93,10 +94,7 @@ class Sieve:
             x, y, z, parts = x - 2 * steps[0], y - 2 * steps[1], z - 2 * steps[2], 2 ** (3 - steps.count(0.0))
             log_prior -= math.log(parts)
             too_near = 1 / (_NEAR * max(x, y, z)) if max(x, y, z) > _WITHIN_ARRAY * shortest else math.inf
-            yield (
-                Level((x, y, z), steps, log_prior, least, max(least, math.log(self._depth * _WORTH_A_FIT)), too_near),
-                parts,
-            )
+            yield Level((x, y, z), steps, log_prior, least, least_resolved, too_near), parts
 
     def _heaviest(self, cells: Floats, work: int) -> Floats:
         if len(cells) <= _FEWEST_KEPT:
