@@ -57,6 +57,8 @@ def _link_into(module: Any, libraries: list[Any]) -> None:
 
 
 class _EntryLibrary(JITCodeLibrary):
+    _linking_libraries: list[Any]
+
     def finalize(self) -> None:
         _link_into(self._final_module, self._linking_libraries)
         self._linking_libraries = [each for each in self._linking_libraries if not isinstance(each, _HelperLibrary)]
