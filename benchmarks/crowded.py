@@ -1,8 +1,7 @@
 """PFL-R in ever more crowded scenes, against itself with help from the truth, and the reliability of its existence.
 
-"Truth added" puts the true positions among the search's own candidates: if that is better, the search has failed.
-"Truth alone" takes its own candidates away, and so also spares it every ghost. No estimator can count on that: where
-PFL-R's explanation has the greater evidence, the measurements themselves favour it over the true one.
+"Truth added" puts the true positions among the search's own candidates. "Truth alone" takes its own candidates away,
+and so spares it every ghost. "The likelier" is that or PFL-R's own answer, whichever has more evidence in each scene.
 """
 
 from functools import cache
@@ -69,13 +68,14 @@ def _row(sources: int) -> list[str]:
         scene = draw_scene(case.scenario, case.seed, run)
         added, alone = (given_the_truth(setup, scene, alone) for alone in (False, True))
         own = search(setup, to_ranges(setup, scene.delays), case.method, estimator_generator(case.seed, run))
-        scores = [ospa(scene.sources, found.positions, case.ospa.cutoff) for found in (added, alone)]
-        helped.append([*scores, own.log_evidence >= alone.log_evidence - 1e-3])
-    mean, (added_ospa, alone_ospa, likelier) = runs["ospa"].mean(), np.mean(helped, axis=0)
+        as_likely = own.log_evidence >= alone.log_evidence - 1e-3
+        compared = added, own if as_likely else alone, alone
+        helped.append([*(ospa(scene.sources, found.positions, case.ospa.cutoff) for found in compared), as_likely])
+    mean, (*others, likelier) = runs["ospa"].mean(), np.mean(helped, axis=0)
     return [
         *map(str, (sources, case.runs)),
         f"{mean:.2f} ± {runs['ospa'].sem():.2f}",
-        *(f"{value:.2f}" for value in (added_ospa, mean / added_ospa, alone_ospa, mean / alone_ospa)),
+        *(f"{other:.2f} ({mean / other:.2f})" for other in others),
         *(f"{share:.0%}" for share in (likelier, runs["crowded"].mean())),
         f"{runs['covered'].sum() / runs['intervals'].sum():.1%}",
         f"{runs['seconds'].mean():.2g} ({runs['seconds'].max():.2g})",
@@ -101,6 +101,6 @@ def picture() -> bytes:
 
 if __name__ == "__main__":
     show_hardware()
-    header = ["Sources", "Runs", "OSPA ± SE", "Truth added", "Ratio", "Truth alone", "Ratio", "As likely"]
-    note = "As likely: scenes in which PFL-R's explanation has no less evidence than that from the truth alone."
+    header = ["Sources", "Runs", "OSPA ± SE", "Truth added", "The likelier", "Truth alone", "As likely"]
+    note = "In brackets, PFL-R's over that. As likely: scenes where PFL-R has no less evidence than the truth alone."
     show("`dense`, OSPA in metres", [*header, "Warned", "Coverage", "s a run (most)"], list(map(_row, RUNS)), note)
