@@ -29,7 +29,10 @@ def estimate(setup: Setup, delays: Delays, method: Method, rng: np.random.Genera
 
 
 def to_ranges(setup: Setup, delays: Delays) -> list[Floats]:
-    return [np.sort(sensor_delays) * setup.speed for sensor_delays in delays]
+    ranges = [np.multiply(sensor_delays, setup.speed) for sensor_delays in delays]
+    for sensor_ranges in ranges:
+        sensor_ranges.sort()
+    return ranges
 
 
 def start_beliefs(setup: Setup, method: Method, rng: np.random.Generator, diagnostics: Diagnostics) -> Beliefs:

@@ -180,7 +180,9 @@ class Method(MethodSettings):
 
     @property
     def kind(self) -> Kind:
-        return _OPEN_BOOTSTRAP if (self.name, self.region_edge) == ("BS", "open") else self.kinds()[self.name]
+        if (self.name, self.region_edge) == ("BS", "open"):
+            return _OPEN_BOOTSTRAP
+        return METHODS[self.name] if self.name in METHODS else self.kinds()[self.name]
 
     @property
     def proposes_by_flow(self) -> bool:

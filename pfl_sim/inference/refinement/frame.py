@@ -38,6 +38,8 @@ class Fits:
         return len(self.log_evidence)
 
     def __getitem__(self, rows: Indices | Mask | slice) -> "Fits":
+        if isinstance(rows, np.ndarray) and rows.dtype.kind == "i":  # `take` costs a third of indexing
+            return Fits(self.kernels.take(rows, 0), self.picks.take(rows, 0), self.log_evidence[rows])
         return Fits(self.kernels[rows], self.picks[rows], self.log_evidence[rows])
 
     def __add__(self, other: "Fits") -> "Fits":

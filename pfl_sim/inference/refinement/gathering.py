@@ -97,7 +97,7 @@ def _leftovers(frame: Frame, pool: Fits, existence: Floats, available: Floats, u
     picks = pool.picks[:believed]
     # One with few detections may be a ghost, and is not to hide the sources whose measurements it has.
     usual = (picks >= 0).sum(axis=1) >= _fewest_usual_detections(frame.sensors, frame.p_d)
-    available = np.append(available, 1.0)
+    available = np.concatenate([available, (1.0,)])
     available[picks[~usual]] = 1
     taken = available < _CLOSED
     # Between two sources in one place, every measurement is half available. The second needs those of its own.

@@ -14,6 +14,8 @@ _PICKS_TRIED = 3  # in looking for an earlier fit of the same source
 
 def distinct(frame: Frame, fits: Fits, order: Indices) -> Fits:
     """These rows without the repeats of earlier ones. Mirror images share their picks, and both stay."""
+    if len(order) < 2:
+        return fits[order]
     kept = np.empty(len(order), np.int64)
     last, before = np.full(len(frame.ranges), -1), np.empty(fits.picks.shape, np.int64)
     return fits[kept[: _keep_distinct(fits.arrays, order, kept, last, before)]]

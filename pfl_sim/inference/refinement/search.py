@@ -49,7 +49,8 @@ def choose(frame: Frame, candidates: Candidates, work: Diagnostics) -> Estimate:
     pool, chosen, first = candidates.pool, Fits.none(frame.sensors), 0
     for tier in _TIERS:
         stop = int(np.count_nonzero(candidates.existence > tier))
-        chosen, first = fill(frame, chosen, pool[first:stop]), stop
+        if stop > first:
+            chosen, first = fill(frame, chosen, pool[first:stop]), stop
     chosen = settle(frame, chosen)
     pool = contenders(frame, _other_roots(frame, chosen)) + pool
     chosen, losers = challenge(frame, chosen, pool)

@@ -6,6 +6,7 @@ for. `cells` says what that is.
 
 import math
 from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
 
@@ -83,18 +84,15 @@ class Sieve:
         )
 
     def _levels(self) -> Iterator[tuple[Level, int]]:
-        """Ever smaller cells, and how many a parent has. Only the long sides are halved, so they tend to cubes."""
-        x, y, z = self._frame.setup.region.sides.tolist()
+        """Ever smaller cells, and how many a parent has."""
+        sides = tuple(self._frame.setup.region.sides.tolist())
         log_prior, least = math.log(max(self._frame.expected, 1.0)), math.log(self._least_mass)
         least_resolved = max(least, math.log(self._depth * _WORTH_A_FIT))
-        shortest = float(self._frame.setup.baselines.min())
+        shortest = min(self._frame.setup.baselines.tolist())
         while True:
-            long = max(x, y, z) / 2
-            steps = x / 4 * (x > long), y / 4 * (y > long), z / 4 * (z > long)
-            x, y, z, parts = x - 2 * steps[0], y - 2 * steps[1], z - 2 * steps[2], 2 ** (3 - steps.count(0.0))
+            sides, steps, parts, too_near = _halved(sides, shortest)
             log_prior -= math.log(parts)
-            too_near = 1 / (_NEAR * max(x, y, z)) if max(x, y, z) > _WITHIN_ARRAY * shortest else math.inf
-            yield Level((x, y, z), steps, log_prior, least, least_resolved, too_near), parts
+            yield Level(sides, steps, log_prior, least, least_resolved, too_near), parts
 
     def _heaviest(self, cells: Floats, work: int) -> Floats:
         if len(cells) <= _FEWEST_KEPT:
@@ -107,6 +105,16 @@ class Sieve:
         self._work.cut_short |= affordable < plausible
         # In their order, since neighbours meet the same few measurements.
         return cells[np.sort(np.argpartition(cells[:, LOG_MASS], -room)[-room:])]
+
+
+@lru_cache(maxsize=256)
+def _halved(sides: Vector, shortest_baseline: float) -> tuple[Vector, Vector, int, float]:
+    """The parts' sides, steps, number and `too_near`. Only the long sides are halved, so cells tend to cubes."""
+    (x, y, z), long = sides, max(sides) / 2
+    steps = x / 4 * (x > long), y / 4 * (y > long), z / 4 * (z > long)
+    sides = x - 2 * steps[0], y - 2 * steps[1], z - 2 * steps[2]
+    too_near = 1 / (_NEAR * max(sides)) if max(sides) > _WITHIN_ARRAY * shortest_baseline else math.inf
+    return sides, steps, 2 ** (3 - steps.count(0.0)), too_near
 
 
 def _as_kernels(cells: Floats, sides: Vector) -> Floats:

@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, logit
 
-from pfl_sim.flow.compiled.algebra import MEAN
+from pfl_sim.flow.compiled.algebra import MEAN, covariance_at, plus, plus_outer, store_kernel, vector_at
+from pfl_sim.flow.compiled.jit import compiled
 from pfl_sim.flow.compiled.update import unpack
 from pfl_sim.inference.estimate import Diagnostics, Estimate, mixture_moments
 from pfl_sim.inference.refinement.frame import Fits, Frame
-from pfl_sim.inference.refinement.options import OWN
+from pfl_sim.inference.refinement.options import OPTIONS, OWN, Options
 from pfl_sim.inference.refinement.weighing import Weighed
-from pfl_sim.model.geometry import Floats, Mask
+from pfl_sim.model.geometry import Floats, Indices, Mask
 
 _RIVAL_ODDS = 0.025  # a less likely rival has no bearing on a 95% interval
 _SAME_PLACE, _NEARBY = 4.0, 12.0  # standard deviations
@@ -37,7 +38,9 @@ def hedge(frame: Frame, chosen: Fits, losers: list[Fits], weighed: Weighed, work
     The first rows of `weighed` are the chosen. Belief propagation sees the many rivals that share a measurement or two
     with a source, and the losers show those that share more, so the lower existence probability of the two counts.
     """
-    positions, covariances = _averaged_over_picks(chosen, weighed)
+    kernels = chosen.kernels.copy()
+    _average_over_picks(kernels, chosen.picks, weighed.options, weighed.weights.shares)
+    positions, covariances = unpack(kernels)
     log_odds = logit(np.minimum(_merge_variants(frame, chosen, weighed, positions, covariances), 1))
     positions = positions.clip(frame.setup.region.lower, frame.setup.region.upper)
     doubts = _doubts(chosen, positions, covariances, losers)
@@ -72,7 +75,7 @@ def _merge_variants(frame: Frame, chosen: Fits, weighed: Weighed, positions: Flo
     Those nearby that have most of its picks are also averaged into its position and covariance, in place. One with just
     its picks is it too, wherever it is.
     """
-    total, others = np.split(weighed.weights.existence.copy(), [len(chosen)])
+    total, others = weighed.weights.existence[: len(chosen)].copy(), weighed.weights.existence[len(chosen) :]
     rows = (others > _WORTH_MERGING).nonzero()[0]
     if not len(rows):
         return total
@@ -93,20 +96,22 @@ def _merge_variants(frame: Frame, chosen: Fits, weighed: Weighed, positions: Flo
     return total
 
 
-def _averaged_over_picks(chosen: Fits, weighed: Weighed) -> tuple[Floats, Floats]:
-    """Positions and covariances, with each sensor's one pick replaced by the moments over its options."""
-    count, options = len(chosen), weighed.options
-    shares, residuals, pulls = weighed.weights.shares[:count], options.residuals[:count], options.pulls[:count]
-    mean, square = (shares * residuals).sum(axis=2), (shares * residuals**2).sum(axis=2)
-    # In units of the pull squared, a miss leaves 1 more variance than a pick.
-    more_misses = (chosen.picks >= 0) - shares.sum(axis=2)
-    # Only ever widen: each sensor's correction is made without regard to the others'.
-    widening = np.maximum(square - mean**2 + more_misses, 0)
-    positions, covariances = unpack(chosen.kernels)
-    return (
-        positions + np.einsum("js,jsa->ja", mean - residuals[:, :, OWN], pulls),
-        covariances + np.einsum("js,jsa,jsb->jab", widening, pulls, pulls),
-    )
+@compiled
+def _average_over_picks(kernels: Floats, picks: Indices, options: Options, shares: Floats) -> None:
+    """In place, replace each sensor's one pick by the moments over its options."""
+    for j in range(len(kernels)):
+        x, C = vector_at(kernels, j), covariance_at(kernels, j)
+        for s in range(picks.shape[1]):
+            # In units of the pull squared, a miss leaves 1 more variance than a pick.
+            mean, square, more_misses = 0.0, 0.0, 1.0 if picks[j, s] >= 0 else 0.0
+            for option in range(OPTIONS):
+                share, residual = shares[j, s, option], options.residuals[j, s, option]
+                mean, square, more_misses = mean + share * residual, square + share * residual**2, more_misses - share
+            pull = options.pulls[j, s, 0], options.pulls[j, s, 1], options.pulls[j, s, 2]
+            x = plus(x, mean - options.residuals[j, s, OWN], pull)
+            # Only ever widen: each sensor's correction is made without regard to the others'.
+            C = plus_outer(C, max(square - mean * mean + more_misses, 0.0), pull, pull)
+        store_kernel(kernels, j, x, C)
 
 
 def _doubts(chosen: Fits, positions: Floats, covariances: Floats, losers: list[Fits]) -> _Doubts:
