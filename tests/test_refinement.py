@@ -109,6 +109,12 @@ def test_a_search_that_is_cut_short_says_so_if_sources_are_missing(monkeypatch):
     assert estimate(setup, scene.delays, PFL_R, None).diagnostics.crowded
 
 
+def test_clutter_that_hides_the_number_of_sources_too_does_not_pass_for_an_empty_scene():
+    setup, (scene,) = scenes(1, "dense", "sources=3", "clutter_mean=250")
+    as_if_all_clutter = [delays[:250] for delays in map(np.random.default_rng(0).permutation, scene.delays)]
+    assert estimate(setup, as_if_all_clutter, PFL_R, None).diagnostics.crowded
+
+
 def test_a_run_warns_of_a_scene_that_is_too_crowded_and_of_no_other(pflsim):
     assert "too crowded" in pflsim("run", "dense", *TOO_CROWDED, "--out", "crowded").stderr
     assert pd.read_csv("crowded/runs.csv")["crowded"].tolist() == [True]

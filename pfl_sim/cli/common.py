@@ -97,7 +97,7 @@ def load(name: str, runs: str | None, seed: str | None, settings: Sequence[str])
 
 
 def announce_compilation() -> None:
-    tell("Compiling the numerical kernels, which takes 10 to 20 s.")
+    tell("Compiling the numerical kernels, which takes 10 to 25 s.")
 
 
 def run_and_print(config: "Config", name: str, options: RunOptions) -> None:

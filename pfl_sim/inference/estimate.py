@@ -20,9 +20,7 @@ class Diagnostics:
     ess_total: float = 0.0
     updates: int = 0  # importance-sampling updates that had any weight
     cut_short: bool = False  # whether a search had more to try than its bound on time allows
-    crowded: bool = (
-        False  # whether many of the sources may be ghosts, or missing, for lack of room between measurements
-    )
+    crowded: bool = False  # whether the measurements are so dense that many sources may be ghosts, or missing
 
     @property
     def ess(self) -> float:

@@ -15,9 +15,7 @@ from pfl_sim.model.geometry import Floats, Indices, Mask
 
 _BETTER = 1e-3  # smaller gains are the fits' rounding
 _CHALLENGERS_A_SOURCE, _MOST_CHALLENGERS = 4, 60
-_OWN_SHARE = (
-    0.5  # of a loss of measurements; other ones, or the sources that follow a challenger in, may make up the rest
-)
+_OWN_SHARE = 0.5  # of a loss of measurements; other ones, or sources that follow a challenger in, may make up the rest
 
 
 def fill(frame: Frame, chosen: Fits, pool: Fits) -> Fits:

@@ -65,7 +65,9 @@ def _overstatement(weighed: Weighed) -> float:
 def too_crowded(frame: Frame, found: Estimate) -> bool:
     real = float(found.existence.sum())
     ghosts = len(found.existence) - real
-    unfinished = found.diagnostics.cut_short and real < (1 - _MISSING_SHARE) * frame.expected - 0.5
+    # `expected` is a standard error short of what the count suggests, and in heavy clutter that can hide many sources.
+    possible = frame.expected + math.sqrt(frame.clutter_mean / frame.sensors) / frame.p_d
+    unfinished = found.diagnostics.cut_short and real < (1 - _MISSING_SHARE) * possible - 0.5
     return unfinished or ghosts > max(_GHOSTS, _GHOST_SHARE * len(found.existence))
 
 
