@@ -180,9 +180,7 @@ class Method(MethodSettings):
 
     @property
     def kind(self) -> Kind:
-        if (self.name, self.region_edge) == ("BS", "open"):
-            return _OPEN_BOOTSTRAP
-        return METHODS[self.name] if self.name in METHODS else self.kinds()[self.name]
+        return _OPEN_BOOTSTRAP if (self.name, self.region_edge) == ("BS", "open") else self.kinds()[self.name]
 
     @property
     def proposes_by_flow(self) -> bool:
