@@ -101,6 +101,13 @@ def test_existence_probabilities_are_calibrated(settings):
     assert bins.real[~doubtful].sum() > 0.95 * bins.sizes[~doubtful].sum()
 
 
+def test_a_source_with_one_delay_to_spare_is_not_written_off_for_a_vaguer_fit_of_its_delays():
+    (case,) = expand(shipped("pfl-r", "seed=7", "p_d=0.6", "runs=600"))
+    bins = reliability([run_trial(case, run) for run in range(case.runs)], case.ospa)
+    assert bins.sizes[bins.stated < 0.9].sum() > 100
+    assert bins.real[bins.stated < 0.3].sum() < 8
+
+
 def test_a_search_that_is_cut_short_says_so_if_sources_are_missing(monkeypatch):
     setup, (scene,) = scenes(1, "dense", "sources=20", "p_d=0.95", "clutter_mean=1")
     assert not estimate(setup, scene.delays, PFL_R, None).diagnostics.crowded

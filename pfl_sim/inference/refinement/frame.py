@@ -57,6 +57,10 @@ class Fits:
         return Rows(self.kernels, self.picks, self.log_evidence)
 
     @property
+    def detections(self) -> Indices:
+        return (self.picks >= 0).sum(axis=1)
+
+    @property
     def best_first(self) -> Indices:
         return (-self.log_evidence).argsort(kind="stable")
 

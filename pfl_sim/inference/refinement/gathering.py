@@ -118,6 +118,6 @@ def _take_likeliest_picks(frame: Frame, weighed: Weighed) -> bool:
     if not len(rows):
         return False
     refits = frame.fit(pool.kernels[rows], picks[rows], keep_picks=True)
-    sound = (refits.log_evidence > CONTENDER) & ((refits.picks >= 0).sum(axis=1) > frame.setup.region.dimension)
+    sound = (refits.log_evidence > CONTENDER) & (refits.detections > frame.setup.region.dimension)
     pool.put(rows[sound], refits[sound])
     return bool(sound.any())

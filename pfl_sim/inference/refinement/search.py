@@ -17,7 +17,7 @@ from pfl_sim.inference.refinement.sieve import Sieve
 from pfl_sim.inference.refinement.uncertainty import hedge, too_crowded
 from pfl_sim.inference.refinement.weighing import weigh
 from pfl_sim.inference.sensor_loop import detection_probability
-from pfl_sim.model.geometry import Floats, Setup
+from pfl_sim.model.geometry import Floats, Indices, Setup
 
 _TIERS = (0.9, 0.5, 0.1, -1.0)  # of existence, in which candidates are chosen
 _STILL_UNFOUND = 0.4  # of the unfound sources; `fill` finds the rest, as it refits candidates on what is left
@@ -55,10 +55,22 @@ def choose(frame: Frame, candidates: Candidates, work: Diagnostics) -> Estimate:
     pool = contenders(frame, _other_roots(frame, chosen)) + pool
     chosen, losers = challenge(frame, chosen, pool)
     pool = chosen + pool
-    weighed = weigh(frame, distinct(frame, pool, np.arange(len(pool))), _STILL_UNFOUND * candidates.unfound)
+    pool = distinct(frame, pool, _worth_weighing(frame, pool, len(chosen)))
+    weighed = weigh(frame, pool, _STILL_UNFOUND * candidates.unfound)
     found = hedge(frame, chosen, losers, weighed, work)
     work.crowded = too_crowded(frame, found)
     return found
+
+
+def _worth_weighing(frame: Frame, pool: Fits, chosen: int) -> Indices:
+    """The rows, but for fits with no pick to spare that contest a chosen one with some. The first are the chosen.
+
+    Such a fit can be so vague that it has options at every sensor, and belief propagation lets it win by them.
+    """
+    spare = pool.detections > frame.setup.region.dimension
+    if spare.all():
+        return np.arange(len(pool))
+    return np.flatnonzero(spare | ~frame.taken_by(pool[np.flatnonzero(spare[:chosen])])[pool.picks].any(axis=1))
 
 
 def _other_roots(frame: Frame, chosen: Fits) -> Fits:
@@ -70,7 +82,7 @@ def _other_roots(frame: Frame, chosen: Fits) -> Fits:
     setup, kernels = frame.setup, chosen.kernels.copy()
     kernels[:, MEAN] = setup.mirror(kernels[:, MEAN])
     pairs_of_fewest = math.comb(setup.region.dimension + 1, 2)
-    sparse = chosen.picks[(chosen.picks >= 0).sum(axis=1) <= pairs_of_fewest]
+    sparse = chosen.picks[chosen.detections <= pairs_of_fewest]
     if not len(sparse):
         return frame.fit(kernels, chosen.picks)
     starts = np.tile(tiled_births(setup, _RESTARTS).kernels, (len(sparse), 1))

@@ -75,19 +75,21 @@ def _merge_variants(frame: Frame, chosen: Fits, weighed: Weighed, positions: Flo
     """Each source's existence, with that of the other candidates that are the same source.
 
     Those nearby that have most of its picks are also averaged into its position and covariance, in place. One with just
-    its picks is it too, wherever it is.
+    its picks is it too, wherever it is, and so is a vague one that shares enough of them to fix a position.
     """
     total, others = weighed.weights.existence[: len(chosen)].copy(), weighed.weights.existence[len(chosen) :]
     rows = (others > _WORTH_MERGING).nonzero()[0]
     if not len(rows):
         return total
     variants, existence = weighed.pool[len(chosen) + rows], others[rows]
-    (means, spreads), detections = unpack(variants.kernels), (variants.picks >= 0).sum(axis=1)
-    fewest = frame.setup.region.dimension + 2  # with fewer picks a fit can be so vague that everything is near it
+    (means, spreads), detections = unpack(variants.kernels), variants.detections
+    dimension = frame.setup.region.dimension
+    fewest = dimension + 2  # with fewer picks a fit can be so vague that everything is near it
     for source, own in enumerate(chosen.picks):
         shared, count = ((variants.picks == own) & (own >= 0)).sum(axis=1), np.count_nonzero(own >= 0)
-        same = (shared == detections) & (shared == count)
-        near = ((2 * shared >= detections) & (detections >= fewest) & (count >= fewest)).nonzero()[0]
+        most, vague = np.maximum(detections, count), np.minimum(detections, count) < fewest
+        same = (shared == most) | (vague & (shared >= dimension) & (2 * shared > most))
+        near = ((2 * shared >= detections) & ~vague).nonzero()[0]
         if len(near):
             place = positions[source, None], covariances[source, None]
             near = near[_within(_NEARBY, *place, means[near], spreads[near])[0]]

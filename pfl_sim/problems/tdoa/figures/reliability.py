@@ -57,6 +57,8 @@ def draw_reliability(axes: Axes, title: str, bins: Reliability, style: dict[str,
     axes.plot([0, 1], [0, 1], **LIMIT_STYLE)
     axes.errorbar(bins.stated, share, np.maximum([share - low, high - share], 0), markersize=4, **style)
     axes.set(xlim=(-0.03, 1.03), ylim=(-0.03, 1.03), aspect="equal", xlabel="existence probability")
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_ticks([0, 0.5, 1], ["0", "0.5", "1"])
     axes.set_title(literal(title), fontsize="small")
     if axes.get_subplotspec().is_first_col():  # type: ignore[union-attr]
         axes.set_ylabel("share that are real")
