@@ -1,5 +1,6 @@
 """Whether existence probabilities mean what they say."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,7 +57,7 @@ def draw_reliability(axes: Axes, title: str, bins: Reliability, style: dict[str,
     low, high = (betaincinv(bins.real + 0.5, bins.sizes - bins.real + 0.5, tail) for tail in (0.025, 0.975))
     axes.plot([0, 1], [0, 1], **LIMIT_STYLE)
     axes.errorbar(bins.stated, share, np.maximum([share - low, high - share], 0), markersize=4, **style)
-    axes.set(xlim=(-0.03, 1.03), ylim=(-0.03, 1.03), aspect="equal", xlabel="existence probability")
+    axes.set(xlim=(-0.03, 1.03), ylim=(-0.03, 1.03), xlabel="existence probability")
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_ticks([0, 0.5, 1], ["0", "0.5", "1"])
     axes.set_title(literal(title), fontsize="small")
@@ -73,7 +74,8 @@ def existence_reliability(results: Results) -> Chart | None:
     varied = [(case, bins) for case, bins in each if len(bins.sizes) > 1]
     if not varied:
         return None
-    columns, rows = min(len(varied), _PANELS_A_ROW), -(-len(varied) // _PANELS_A_ROW)
+    rows = math.ceil(len(varied) / _PANELS_A_ROW)
+    columns = math.ceil(len(varied) / rows)
     chart = new_figure(0.6 + 2.9 * columns, 3.2 * rows)
     for place, (case, bins) in enumerate(varied, 1):
         draw_reliability(chart.add_subplot(rows, columns, place), case.label, bins, case_style(cases, case))
