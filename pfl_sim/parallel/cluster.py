@@ -29,8 +29,8 @@ def connect(address: str, module: str) -> Iterator[Any]:
         raise InputError(
             "--scheduler needs Dask: install pflsim with its extra, as in pip install '.[cluster]'"
         ) from None
-    # Dask logs a traceback for each failure that it also raises.
-    for name in ("distributed", "distributed.client"):
+    # Dask logs a traceback for each failure that it also raises; through Tornado, if it was fetching a result.
+    for name in ("distributed", "distributed.client", "tornado.application"):
         logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
         # A client takes long to give up on an address that it cannot even read.
