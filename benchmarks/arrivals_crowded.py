@@ -13,9 +13,9 @@ import pandas as pd
 
 from benchmarks.common import shipped, show, show_hardware
 from pfl_sim import ospa
-from pfl_sim.inference.arrivals.confirming import confirmed_search
-from pfl_sim.inference.arrivals.found import Found, Guesses
-from pfl_sim.inference.arrivals.search import Plan, search
+from pfl_sim.inference.search.arrivals.confirming import confirmed_search
+from pfl_sim.inference.search.arrivals.found import Found, Guesses
+from pfl_sim.inference.search.arrivals.search import Plan, search
 from pfl_sim.model.arrival_simulator import ArrivalScene
 from pfl_sim.model.geometry import Indices, Mask
 from pfl_sim.problems.arrivals.trial import draw, with_source_rate

@@ -15,10 +15,10 @@ from pfl_sim.experiment.trial import run_trial
 from pfl_sim.flow.compiled.update import pack
 from pfl_sim.inference.estimate import Diagnostics, Estimate
 from pfl_sim.inference.estimator import to_ranges
-from pfl_sim.inference.refinement.frame import Fits, Frame
-from pfl_sim.inference.refinement.gathering import Leftovers, gather
-from pfl_sim.inference.refinement.search import choose, search, sources_suggested
-from pfl_sim.inference.refinement.sieve import Sieve
+from pfl_sim.inference.search.delays.frame import Fits, Frame
+from pfl_sim.inference.search.delays.gathering import Leftovers, gather
+from pfl_sim.inference.search.delays.search import choose, search, sources_suggested
+from pfl_sim.inference.search.delays.sieve import Sieve
 from pfl_sim.inference.warm_up import warm_up
 from pfl_sim.model.geometry import Setup
 from pfl_sim.model.metric import ospa

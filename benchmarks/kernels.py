@@ -16,8 +16,8 @@ from pfl_sim.flow.compiled.intrinsics import exp2
 from pfl_sim.flow.compiled.update import FlowUpdate, pack
 from pfl_sim.flow.diffusion import gromov_diffusion
 from pfl_sim.flow.schedule import Schedule
-from pfl_sim.inference.births import wide_births
 from pfl_sim.inference.estimator import estimate, generator
+from pfl_sim.inference.paper.delays.births import wide_births
 from pfl_sim.model.geometry import Floats
 from pfl_sim.model.tdoa import range_difference_gradients, range_differences
 from pfl_sim.problems.tdoa.case import TdoaCase

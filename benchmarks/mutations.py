@@ -21,13 +21,13 @@ import numpy as np
 import pytest
 from _pytest.runner import runtestprotocol
 
+_PAPER = ("sensor_loop", "births", "wide_prior", "mixture", "resampled", "particles", "prior_particles", "screening")
+_COMPILED = ("algebra", "tdoa", "migration", "weighting", "resampling", "stiffness", "uniforms", "update")
 MODULES = (
-    "inference.association", "inference.sensor_loop", "inference.births", "inference.wide_prior", "inference.mixture",
-    "inference.resampled", "inference.particles", "inference.prior_particles", "inference.screening",
-    "inference.systematic", "inference.estimator", "flow.compiled.algebra", "flow.compiled.tdoa",
-    "flow.compiled.migration", "flow.compiled.weighting", "flow.compiled.resampling", "flow.compiled.stiffness",
-    "flow.compiled.uniforms", "flow.compiled.update",
-)  # fmt: skip
+    *(f"inference.{name}" for name in ("association", "systematic", "estimator")),
+    *(f"inference.paper.delays.{name}" for name in _PAPER),
+    *(f"flow.compiled.{name}" for name in _COMPILED),
+)
 _TESTS = ["tests/test_equations.py", "tests/test_association.py", "tests/test_compiled.py", "tests/test_particles.py"]
 # Too slow uncompiled.
 _LEFT_OUT = "not (float32_is or polynomial or mean_square or uncorrelated or (migration_equals and end))"

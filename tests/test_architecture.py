@@ -91,6 +91,6 @@ def test_an_edit_changes_only_the_digests_that_it_can_affect(tmp_path):
     (package / "flow/.#migration.py").symlink_to("an editor's lock")
     assert changed_by("flow/.ipynb_checkpoints/migration-checkpoint.py") == [False, False]
     assert changed_by("problems/tdoa/tables.py") == [False, False]
-    assert changed_by("problems/tdoa/scenario.py") == changed_by("inference/mixture.py") == [True, False]
+    assert changed_by("problems/tdoa/scenario.py") == changed_by("inference/paper/delays/mixture.py") == [True, False]
     assert changed_by("flow/compiled/algebra.py") == [True, True]
     assert changed_by("limits.py")[0]

@@ -8,13 +8,13 @@ from pfl_sim.errors import InputError
 from pfl_sim.flow.diffusion import OptimizedDiffusion, gromov_diffusion, no_diffusion
 from pfl_sim.flow.kernels import Kernels
 from pfl_sim.flow.schedule import AutoSchedule, Schedule
-from pfl_sim.inference.arrival_beliefs.cells import cells_of
-from pfl_sim.inference.arrival_beliefs.estimator import estimate_arrivals, start_beliefs
-from pfl_sim.inference.arrival_beliefs.flow_update import FlowUpdate
-from pfl_sim.inference.arrival_beliefs.measurement import Pairs
-from pfl_sim.inference.arrival_beliefs.receiver_loop import receiver_loop
 from pfl_sim.inference.estimate import Diagnostics
 from pfl_sim.inference.methods import METHODS, Method
+from pfl_sim.inference.paper.arrivals.cells import cells_of
+from pfl_sim.inference.paper.arrivals.estimator import estimate_arrivals, start_beliefs
+from pfl_sim.inference.paper.arrivals.flow_update import FlowUpdate
+from pfl_sim.inference.paper.arrivals.measurement import Pairs
+from pfl_sim.inference.paper.arrivals.receiver_loop import receiver_loop
 from pfl_sim.model.arrival_simulator import simulate_arrivals
 from pfl_sim.model.arrivals import Array, ArrivalSetup, Clutter, Errors, Hearing, Pulses
 from pfl_sim.model.geography import Geography

@@ -9,11 +9,11 @@ from scipy.stats import cauchy, norm
 
 from benchmarks.arrivals_crowded import is_real
 from pfl_sim.flow.compiled.jit import compiled
-from pfl_sim.inference.arrivals import learning
-from pfl_sim.inference.arrivals.chart import chart_of, place
-from pfl_sim.inference.arrivals.confirming import confirmed_search
-from pfl_sim.inference.arrivals.found import Found
-from pfl_sim.inference.arrivals.search import Plan, search
+from pfl_sim.inference.search.arrivals import learning
+from pfl_sim.inference.search.arrivals.chart import chart_of, place
+from pfl_sim.inference.search.arrivals.confirming import confirmed_search
+from pfl_sim.inference.search.arrivals.found import Found
+from pfl_sim.inference.search.arrivals.search import Plan, search
 from pfl_sim.model.arrival_simulator import listening_time, simulate_arrivals
 from pfl_sim.model.arrivals import ECHO_SCALES, Array, ArrivalSetup, Clutter, Errors, Hearing, Pulses
 from pfl_sim.model.geography import Geography

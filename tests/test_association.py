@@ -5,7 +5,7 @@ import pytest
 from stonesoup.dataassociator.probability import JPDAwithLBP
 
 from pfl_sim.inference.association import associate
-from pfl_sim.inference.sensor_loop import update_existence
+from pfl_sim.inference.paper.delays.sensor_loop import update_existence
 
 
 def marginals(missed, detected, unclaimed):

@@ -14,12 +14,12 @@ from scipy import stats
 
 from pfl_sim.flow.compiled.update import PairUpdates, pack, unpack
 from pfl_sim.inference import estimator
-from pfl_sim.inference.births import Mixture, tiled_births, wide_births
 from pfl_sim.inference.estimate import Diagnostics
 from pfl_sim.inference.methods import Method
-from pfl_sim.inference.mixture import MixtureBeliefs
-from pfl_sim.inference.resampled import ResampledBeliefs
-from pfl_sim.inference.sensor_loop import PRUNE_BELOW, sensor_loop
+from pfl_sim.inference.paper.delays.births import Mixture, tiled_births, wide_births
+from pfl_sim.inference.paper.delays.mixture import MixtureBeliefs
+from pfl_sim.inference.paper.delays.resampled import ResampledBeliefs
+from pfl_sim.inference.paper.delays.sensor_loop import PRUNE_BELOW, sensor_loop
 from pfl_sim.inference.systematic import systematic_counts
 from pfl_sim.model.geometry import Region, Setup
 

@@ -12,7 +12,7 @@ from pfl_sim.flow.schedule import AutoSchedule, Schedule
 from pfl_sim.inference.estimate import Diagnostics
 from pfl_sim.inference.estimator import estimate, generator, start_beliefs
 from pfl_sim.inference.methods import METHODS, Kind, Method
-from pfl_sim.inference.refinement.frame import Frame
+from pfl_sim.inference.search.delays.frame import Frame
 from pfl_sim.model.simulator import simulate
 from pfl_sim.model.tdoa import range_differences
 from tests.helpers import python, shipped

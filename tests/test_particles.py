@@ -7,13 +7,13 @@ from scipy import stats
 from pfl_sim import InputError, limits
 from pfl_sim.flow.compiled.uniforms import CELLS, LANES, seed_generators
 from pfl_sim.flow.compiled.update import unpack
-from pfl_sim.inference import prior_particles, wide_prior
-from pfl_sim.inference.births import wide_births
 from pfl_sim.inference.estimate import Diagnostics
-from pfl_sim.inference.particles import ParticleBeliefs
-from pfl_sim.inference.prior_particles import Part, UniformPrior, draw_within
-from pfl_sim.inference.screening import Screen, Shells
-from pfl_sim.inference.wide_prior import WidePrior
+from pfl_sim.inference.paper.delays import prior_particles, wide_prior
+from pfl_sim.inference.paper.delays.births import wide_births
+from pfl_sim.inference.paper.delays.particles import ParticleBeliefs
+from pfl_sim.inference.paper.delays.prior_particles import Part, UniformPrior, draw_within
+from pfl_sim.inference.paper.delays.screening import Screen, Shells
+from pfl_sim.inference.paper.delays.wide_prior import WidePrior
 from pfl_sim.model.geometry import Region
 from pfl_sim.model.tdoa import range_differences
 from pfl_sim.streams import estimator_generator

@@ -13,9 +13,9 @@ from pfl_sim.experiment.trial import run_trial
 from pfl_sim.flow.compiled.update import pack
 from pfl_sim.inference.estimator import estimate, generator, to_ranges
 from pfl_sim.inference.methods import Method
-from pfl_sim.inference.refinement import sieve
-from pfl_sim.inference.refinement.frame import Fits, Frame
-from pfl_sim.inference.refinement.weighing import weigh
+from pfl_sim.inference.search.delays import sieve
+from pfl_sim.inference.search.delays.frame import Fits, Frame
+from pfl_sim.inference.search.delays.weighing import weigh
 from pfl_sim.model.metric import ospa
 from pfl_sim.model.simulator import simulate
 from pfl_sim.model.tdoa import range_differences

@@ -6,15 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from pfl_sim.flow.compiled.update import FlowUpdate
-from pfl_sim.inference.births import wide_births
 from pfl_sim.inference.estimate import Diagnostics, Estimate, mixture_moments
 from pfl_sim.inference.methods import Method
-from pfl_sim.inference.mixture import MixtureBeliefs
-from pfl_sim.inference.particles import ParticleBeliefs
-from pfl_sim.inference.refinement.search import search
-from pfl_sim.inference.resampled import ResampledBeliefs
-from pfl_sim.inference.sensor_loop import DECLARE_ABOVE, Beliefs, sensor_loop
-from pfl_sim.inference.wide_prior import WidePrior
+from pfl_sim.inference.paper.delays.births import wide_births
+from pfl_sim.inference.paper.delays.mixture import MixtureBeliefs
+from pfl_sim.inference.paper.delays.particles import ParticleBeliefs
+from pfl_sim.inference.paper.delays.resampled import ResampledBeliefs
+from pfl_sim.inference.paper.delays.sensor_loop import DECLARE_ABOVE, Beliefs, sensor_loop
+from pfl_sim.inference.paper.delays.wide_prior import WidePrior
+from pfl_sim.inference.search.delays.search import search
 from pfl_sim.model.geometry import Delays, Floats, Indices, Setup
 from pfl_sim.streams import generator as generator
 

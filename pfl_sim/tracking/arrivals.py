@@ -11,9 +11,9 @@ import numpy as np
 from pfl_sim.flow.compiled.algebra import vector_at
 from pfl_sim.flow.compiled.by_reference import by_reference
 from pfl_sim.flow.compiled.jit import compiled
-from pfl_sim.inference.arrivals.chart import place, range_from
-from pfl_sim.inference.arrivals.likelihood import chances_to_hear
-from pfl_sim.inference.arrivals.packed import Model, pack_model, pack_pulses
+from pfl_sim.inference.search.arrivals.chart import place, range_from
+from pfl_sim.inference.search.arrivals.likelihood import chances_to_hear
+from pfl_sim.inference.search.arrivals.packed import Model, pack_model, pack_pulses
 from pfl_sim.model.arrivals import FAINTER, ArrivalSetup, Pulses
 from pfl_sim.model.geometry import Floats, Mask
 from pfl_sim.tracking.frames import Heard, Predicted

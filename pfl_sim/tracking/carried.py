@@ -3,12 +3,17 @@
 import numpy as np
 
 from pfl_sim.flow.compiled.update import FlowUpdate, pack
-from pfl_sim.inference.births import Mixture
 from pfl_sim.inference.estimate import Diagnostics
 from pfl_sim.inference.methods import Method
-from pfl_sim.inference.mixture import MixtureBeliefs
-from pfl_sim.inference.particles import ParticleBeliefs
-from pfl_sim.inference.sensor_loop import Beliefs, clutter_intensities, detection_probability, update_existence
+from pfl_sim.inference.paper.delays.births import Mixture
+from pfl_sim.inference.paper.delays.mixture import MixtureBeliefs
+from pfl_sim.inference.paper.delays.particles import ParticleBeliefs
+from pfl_sim.inference.paper.delays.sensor_loop import (
+    Beliefs,
+    clutter_intensities,
+    detection_probability,
+    update_existence,
+)
 from pfl_sim.model.geometry import Floats, Setup
 from pfl_sim.tracking.frames import UNHEARD, Predicted
 

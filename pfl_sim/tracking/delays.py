@@ -8,15 +8,15 @@ from functools import cached_property
 import numpy as np
 
 from pfl_sim.flow.compiled.update import pack, unpack
-from pfl_sim.inference.arrivals.chart import chart_of
 from pfl_sim.inference.estimate import Diagnostics
 from pfl_sim.inference.estimator import estimate, to_ranges
 from pfl_sim.inference.methods import Method
-from pfl_sim.inference.refinement.frame import Fits
-from pfl_sim.inference.refinement.frame import Frame as SearchFrame
-from pfl_sim.inference.refinement.gathering import gather
-from pfl_sim.inference.refinement.search import choose, proposer_for
-from pfl_sim.inference.sensor_loop import clutter_intensities, detection_probability
+from pfl_sim.inference.paper.delays.sensor_loop import clutter_intensities, detection_probability
+from pfl_sim.inference.search.arrivals.chart import chart_of
+from pfl_sim.inference.search.delays.frame import Fits
+from pfl_sim.inference.search.delays.frame import Frame as SearchFrame
+from pfl_sim.inference.search.delays.gathering import gather
+from pfl_sim.inference.search.delays.search import choose, proposer_for
 from pfl_sim.model.geometry import Delays, Floats, Mask, Setup
 from pfl_sim.model.space import Space
 from pfl_sim.streams import generator

@@ -12,7 +12,7 @@ from pfl_sim.flow.compiled.algebra import Symmetric, Vector, dot, plus, times, v
 from pfl_sim.flow.compiled.by_reference import by_reference
 from pfl_sim.flow.compiled.jit import inlined, subroutine
 from pfl_sim.flow.compiled.tdoa import curvature_variance
-from pfl_sim.inference.arrivals.chart import Chart, place, range_from
+from pfl_sim.inference.search.arrivals.chart import Chart, place, range_from
 from pfl_sim.model.arrivals import ROUGH
 from pfl_sim.model.geometry import Floats, Indices
 from pfl_sim.tracking.gaussians import position_of, spread_of

@@ -2,7 +2,7 @@
 
 from pfl_sim import limits
 from pfl_sim.experiment.problem import Case
-from pfl_sim.inference.arrival_beliefs.settings import ONLY_FOR_DELAYS, unsupported_setting
+from pfl_sim.inference.paper.arrivals.settings import ONLY_FOR_DELAYS, unsupported_setting
 from pfl_sim.problems.arrivals.scenario import ArrivalScenario
 from pfl_sim.problems.tdoa.case import TdoaCase, TdoaRecord
 from pfl_sim.validation import invalid

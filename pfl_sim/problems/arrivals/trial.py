@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pfl_sim.experiment.problem import Scene
-from pfl_sim.inference.arrival_beliefs.estimator import ArrivalEstimate, estimate_arrivals
 from pfl_sim.inference.methods import Method
+from pfl_sim.inference.paper.arrivals.estimator import ArrivalEstimate, estimate_arrivals
 from pfl_sim.model.arrival_simulator import (
     cramer_rao_rms,
     known_association_positions,

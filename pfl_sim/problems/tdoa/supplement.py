@@ -16,7 +16,7 @@ from pfl_sim.flow.schedule import Schedule
 from pfl_sim.inference.estimate import Diagnostics
 from pfl_sim.inference.estimator import start_beliefs, take_sensors, to_ranges
 from pfl_sim.inference.methods import Method
-from pfl_sim.inference.mixture import MixtureBeliefs
+from pfl_sim.inference.paper.delays.mixture import MixtureBeliefs
 from pfl_sim.model.geometry import Floats, Setup
 from pfl_sim.problems.tdoa.scenario import Scenario
 from pfl_sim.problems.tdoa.trial import draw_scene

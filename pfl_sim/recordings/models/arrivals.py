@@ -6,13 +6,13 @@ from typing import Self
 
 import numpy as np
 
-from pfl_sim.inference.arrival_beliefs.estimator import estimate_arrivals
-from pfl_sim.inference.arrivals import learning
-from pfl_sim.inference.arrivals.confirming import confirmed_search
-from pfl_sim.inference.arrivals.found import Found
-from pfl_sim.inference.arrivals.packed import clutter_rates
-from pfl_sim.inference.arrivals.search import Plan, search
 from pfl_sim.inference.methods import Method
+from pfl_sim.inference.paper.arrivals.estimator import estimate_arrivals
+from pfl_sim.inference.search.arrivals import learning
+from pfl_sim.inference.search.arrivals.confirming import confirmed_search
+from pfl_sim.inference.search.arrivals.found import Found
+from pfl_sim.inference.search.arrivals.packed import clutter_rates
+from pfl_sim.inference.search.arrivals.search import Plan, search
 from pfl_sim.model.arrivals import ArrivalSetup, Clutter, Errors, Hearing, Pulses
 from pfl_sim.model.geometry import Floats, Indices, Mask
 from pfl_sim.recordings.models.base import Known, Model, Piece, Rates, Solution

@@ -10,8 +10,8 @@ import numpy as np
 from pfl_sim.inference.estimate import Estimate
 from pfl_sim.inference.estimator import estimate
 from pfl_sim.inference.methods import Method
-from pfl_sim.inference.refinement.selection import likeliest_pairs
-from pfl_sim.inference.sensor_loop import clutter_intensities, detection_probability
+from pfl_sim.inference.paper.delays.sensor_loop import clutter_intensities, detection_probability
+from pfl_sim.inference.search.delays.selection import likeliest_pairs
 from pfl_sim.model.geometry import Delays, Floats, Indices, Mask, Setup
 from pfl_sim.model.position_fit import fit_position
 from pfl_sim.model.tdoa import range_difference_gradients, range_differences

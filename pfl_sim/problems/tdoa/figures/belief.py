@@ -10,7 +10,7 @@ from pfl_sim.experiment.results import Results
 from pfl_sim.inference.estimate import Diagnostics
 from pfl_sim.inference.estimator import start_beliefs, take_sensors, to_ranges
 from pfl_sim.inference.methods import Method
-from pfl_sim.inference.sensor_loop import Beliefs
+from pfl_sim.inference.paper.delays.sensor_loop import Beliefs
 from pfl_sim.model.geometry import Delays, Floats, Setup
 from pfl_sim.problems.tdoa.case import TdoaCase
 from pfl_sim.problems.tdoa.trial import draw_scene

@@ -1,0 +1,81 @@
+"""Draws BS's particles from a prior, and keeps those that are within reach of a measurement.
+
+`screening` drops nearly all of them cheaply. The rest are worked out in full, and float64 decides on them, so what is
+kept does not depend on the screen's rounding.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pfl_sim.flow.compiled.algebra import vector_at
+from pfl_sim.flow.compiled.jit import compiled, inlined
+from pfl_sim.flow.compiled.tdoa import range_difference
+from pfl_sim.flow.compiled.uniforms import Words, coordinate_of
+from pfl_sim.inference.paper.delays.screening import BLOCK, Edges, Screen, Shells
+from pfl_sim.model.geometry import Floats, Region
+
+_SPARE_ROOM = 1.25  # times the particles expected, so that they are seldom moved
+
+
+class Part(NamedTuple):
+    """Some particles of a prior. On each axis they fall with equal probability between any two neighbouring edges."""
+
+    particles: int
+    edges: Edges
+
+
+class UniformPrior:
+    def __init__(self, region: Region) -> None:
+        self._bounds = np.column_stack([region.lower, region.upper])
+
+    def parts(self, samples: int, rng: np.random.Generator) -> list[Part]:
+        x, y, z = self._bounds
+        return [Part(samples, (x, y, z))]
+
+
+def draw_within(shells: Shells, parts: list[Part], rng: np.random.Generator, most: float = math.inf) -> Floats:
+    """Draw all the parts' particles, and return those within the shells as (3, n). Give up once n exceeds `most`."""
+    screen, samples = Screen(rng), sum(part.particles for part in parts)
+    kept, found, drawn = np.empty((3, 0)), 0, 0
+    for particles, edges in parts:
+        for first in range(0, particles, BLOCK):
+            count = min(BLOCK, particles - first)
+            words, drawn = screen.draw(count, edges, shells), drawn + count
+            if (needed := found + len(words)) > kept.shape[1]:
+                room = int(min(_SPARE_ROOM * needed * samples / drawn, most + BLOCK))
+                kept, full = np.empty((3, max(room, needed))), kept
+                kept[:, :found] = full[:, :found]
+            found = _keep_within(words, edges, shells, kept, found)
+            if found > most:
+                return kept[:, :found]
+    return kept[:, :found]
+
+
+@inlined
+def _place(words: Words, axis: int, edges: Floats, out: Floats) -> None:
+    """One coordinate of each word's particle. A uniform number's leading bits pick the slab, and the rest the place."""
+    for i in range(len(words)):
+        out[i] = coordinate_of(words[i], axis) * (len(edges) - 1)
+    for i in range(len(words)):
+        slab = int(out[i])
+        out[i] = edges[slab] + (out[i] - slab) * (edges[slab + 1] - edges[slab])
+
+
+@compiled
+def _keep_within(words: Words, edges: Edges, shells: Shells, kept: Floats, found: int) -> int:
+    """Put those of the words' particles that are within the shells after the `found` in `kept`; return the total."""
+    a, b, points = vector_at(shells.receivers, 0), vector_at(shells.receivers, 1), np.empty((3, len(words)))
+    for axis in range(3):
+        _place(words, axis, edges[axis], points[axis])
+    predicted, nearest = np.empty(len(words)), np.empty(len(words))
+    for i in range(len(words)):
+        predicted[i], nearest[i] = range_difference((points[0, i], points[1, i], points[2, i]), a, b), np.inf
+    for measured in shells.ranges:
+        for i in range(len(words)):
+            nearest[i] = min(nearest[i], abs(predicted[i] - measured))
+    for i in range(len(words)):
+        kept[0, found], kept[1, found], kept[2, found] = points[0, i], points[1, i], points[2, i]
+        found += nearest[i] < shells.reach
+    return found

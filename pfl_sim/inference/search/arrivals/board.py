@@ -1,0 +1,129 @@
+"""The state of a search: every fit made so far, and which of them are chosen."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pfl_sim.flow.compiled.algebra import covariance_at, dot, plus, vector_at
+from pfl_sim.flow.compiled.by_reference import by_reference
+from pfl_sim.flow.compiled.jit import inlined, subroutine
+from pfl_sim.inference.search.arrivals.packed import Fits, constant, copy_row, empty_fits
+from pfl_sim.model.geometry import Floats, Indices
+
+DRAFT_ROW, BEST_ROW, FIRST_ROW = map(constant, range(1, 4))  # of the table of fits, after `fitting.SPARE_ROW`
+NOBODY = constant(-1)
+_ROWS_AN_ARRIVAL = 8
+_MOST_DRAWS = 8_000_000  # after which a search gives up; they take 10 to 20 s
+_SPARE_ROWS = 16  # for a trial's challenger, its followers, and the second thoughts on one source
+
+
+@by_reference
+class Partners(NamedTuple):
+    """The receivers that an anchor can pair with, nearest first, and the span of each one's arrivals that can."""
+
+    receivers: Indices
+    firsts: Indices
+    stops: Indices
+
+
+@by_reference
+class Board(NamedTuple):
+    """A row is chosen if it holds its picks. Rows are never changed: a new fit of one is a new row."""
+
+    fits: Fits
+    used: Indices  # one entry: the rows in use
+    holder: Indices  # for each arrival: the chosen row that picks it, or -1
+    before: Indices  # `holder` as it was when a trial began
+    reserved: Indices  # like `holder`: the arrivals that a pass of the search leaves alone
+    victims: Indices  # the rows that a trial has robbed
+    partners: Partners
+    misfits: Floats  # for each node
+    uniforms: Floats  # random numbers, used round and round
+    last_uniform: Indices  # one entry: the place of the last one used
+    draws: Indices  # one entry: the work so far, in draws of a combination of arrivals
+
+
+def new_board(arrivals: int, receivers: int, nodes: int, uniforms: Floats) -> Board:
+    holder, before, reserved = np.full((3, arrivals), NOBODY)
+    return Board(
+        fits=empty_fits(_ROWS_AN_ARRIVAL * arrivals + 4 * (receivers + _SPARE_ROWS), receivers),
+        used=np.array([FIRST_ROW]),
+        holder=holder,
+        before=before,
+        reserved=reserved,
+        victims=np.empty(receivers, np.int64),
+        partners=Partners(*np.empty((3, receivers), np.int64)),
+        misfits=np.empty(nodes),
+        uniforms=uniforms,
+        last_uniform=np.zeros(1, np.int64),
+        draws=np.zeros(1, np.int64),
+    )
+
+
+@inlined
+def uniform(board: Board) -> float:
+    place = board.last_uniform[0] + 1
+    board.last_uniform[0] = place = place if place < len(board.uniforms) else 0
+    return board.uniforms[place]
+
+
+@inlined
+def count_fit(board: Board) -> None:
+    """A fit takes about as long as one draw for each receiver."""
+    board.draws[0] += len(board.victims)
+
+
+@inlined
+def can_go_on(board: Board) -> bool:
+    """Whether there is time for one more trial, and room: it can fit one source again for each receiver."""
+    has_room = board.used[0] + len(board.victims) + _SPARE_ROWS < len(board.fits.log_evidence)
+    return has_room and board.draws[0] < _MOST_DRAWS
+
+
+@subroutine
+def append(board: Board, row: int) -> int:
+    """Copy a row to a new one."""
+    copy_row(board.fits, row, board.used[0])
+    board.used[0] += 1
+    return board.used[0] - 1
+
+
+@subroutine
+def hand_over(board: Board, row: int, to: int) -> None:
+    """Give a row's picks to a holder: itself, or NOBODY."""
+    for j in range(board.fits.picks.shape[1]):
+        if board.fits.picks[row, j] >= 0:
+            board.holder[board.fits.picks[row, j]] = to
+
+
+@subroutine
+def is_chosen(board: Board, row: int) -> bool:
+    for j in range(board.fits.picks.shape[1]):
+        if board.fits.picks[row, j] >= 0:
+            return board.holder[board.fits.picks[row, j]] == row
+    return False
+
+
+@subroutine
+def shared_firm(fits: Fits, row: int, other: int) -> int:
+    count = 0
+    for j in range(fits.picks.shape[1]):
+        count += fits.picks[row, j] == fits.picks[other, j] and fits.weights[row, j] * fits.weights[other, j] > 0.0
+    return count
+
+
+@subroutine
+def is_known(board: Board, row: int) -> bool:
+    """Whether a row in use has the same firm picks and the same place."""
+    fits = board.fits
+    xx, _, _, yy, _, zz = covariance_at(fits.kernels, row)
+    total_variance = xx + yy + zz
+    for other in range(board.used[0] - 1, FIRST_ROW - 1, -1):
+        gap = plus(vector_at(fits.kernels, row), -1.0, vector_at(fits.kernels, other))
+        same = dot(gap, gap) <= total_variance
+        for j in range(fits.picks.shape[1] if same else 0):
+            firm = fits.weights[row, j] > 0.0
+            same &= firm == (fits.weights[other, j] > 0.0) and (not firm or fits.picks[row, j] == fits.picks[other, j])
+        if same:
+            return True
+    return False

@@ -1,0 +1,189 @@
+"""Turns the single best explanation of the arrivals into an estimate that admits to the other ones."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pfl_sim.flow.compiled.algebra import (
+    KERNEL_WIDTH,
+    Symmetric,
+    Vector,
+    blend,
+    covariance_at,
+    dot,
+    plus,
+    plus_outer,
+    store_kernel,
+    times,
+    vector_at,
+)
+from pfl_sim.flow.compiled.by_reference import by_reference
+from pfl_sim.flow.compiled.jit import inlined, subroutine
+from pfl_sim.inference.search.arrivals.board import NOBODY, Board, hand_over, shared_firm
+from pfl_sim.inference.search.arrivals.fitting import (
+    NEWTON_STEPS,
+    Expected,
+    count_firm,
+    expect,
+    least_squares,
+    odds_to_hear,
+    weigh,
+)
+from pfl_sim.inference.search.arrivals.likelihood import firm_density, nearest_free, wrong_density
+from pfl_sim.inference.search.arrivals.packed import Heard, Model
+from pfl_sim.inference.search.delays.box import clip, invert, uniform_precision
+from pfl_sim.model.geometry import Floats, Indices
+
+RIVAL_ODDS = 0.025  # a less likely rival has no bearing on a 95% interval
+_VAGUE = 0.1  # of the region's variance: a coordinate known no better keeps all of the pull
+_SAME_PLACE = 3.0  # standard deviations
+
+
+@by_reference
+class Doubts(NamedTuple):
+    """For each row, what the trials that nearly won have to say against it."""
+
+    log_odds: Floats  # against all the sets without this source
+    rival_odds: Floats  # of the same source in other places, summed
+    scatter: Floats  # as a kernel: the likeliest of those places, and the sum of odds × offset × offset
+    top_odds: Floats  # of that likeliest place
+    chance_evidence: Floats  # the most log evidence of a ghost that wants one of its arrivals
+
+
+@by_reference
+class Sightings(NamedTuple):
+    """For each row and receiver: its pick, or else the nearest free arrival, against what the other picks expect."""
+
+    emissions: Floats  # for each row
+    arrivals: Indices  # or -1
+    errors: Floats
+    spreads: Floats  # the variance of what was expected
+    prizes: Floats  # the odds of hearing the source, over the intensity of clutter at that arrival
+    residuals: Floats  # against the fit itself
+
+
+def new_doubts(rows: int) -> Doubts:
+    return Doubts(
+        log_odds=np.empty(rows),
+        rival_odds=np.empty(rows),
+        scatter=np.empty((rows, KERNEL_WIDTH)),
+        top_odds=np.empty(rows),
+        chance_evidence=np.full(rows, -np.inf),
+    )
+
+
+def new_sightings(rows: int, receivers: int) -> Sightings:
+    return Sightings(np.empty(rows), np.empty((rows, receivers), np.int64), *np.empty((4, rows, receivers)))
+
+
+@subroutine
+def clear_doubts(board: Board, doubts: Doubts) -> None:
+    for row in range(board.used[0]):
+        doubts.log_odds[row], doubts.rival_odds[row], doubts.top_odds[row] = board.fits.log_evidence[row], 0.0, 0.0
+        for column in range(doubts.scatter.shape[1]):
+            doubts.scatter[row, column] = 0.0
+
+
+@inlined
+def _against_both(log_odds: float, other: float) -> float:
+    """The log odds against two alternatives together, from those against each."""
+    return min(log_odds, other) - math.log1p(math.exp(-abs(log_odds - other)))
+
+
+@subroutine
+def note_loser(board: Board, doubts: Doubts, victims: int, first_new: int, margin: float) -> None:
+    """Record what a trial that lost by `margin` did to its victims."""
+    fits, odds = board.fits, math.exp(-margin)
+    for v in range(victims):
+        victim, heir, most = board.victims[v], NOBODY, 0
+        for row in range(first_new, board.used[0]):
+            if shared_firm(fits, victim, row) > most:
+                heir, most = row, shared_firm(fits, victim, row)
+        # A row with most of the same picks is this source in another place. Else it is gone.
+        if 2 * most < count_firm(fits, victim):
+            doubts.log_odds[victim] = _against_both(doubts.log_odds[victim], margin)
+        elif odds > RIVAL_ODDS:
+            there = vector_at(fits.kernels, heir)
+            offset = plus(there, -1.0, vector_at(fits.kernels, victim))
+            if dot(offset, times(invert(covariance_at(fits.kernels, victim))[0], offset)) > _SAME_PLACE**2:
+                scatter = plus_outer(covariance_at(doubts.scatter, victim), odds, offset, offset)
+                likeliest = there if odds > doubts.top_odds[victim] else vector_at(doubts.scatter, victim)
+                store_kernel(doubts.scatter, victim, likeliest, scatter)
+                doubts.rival_odds[victim] += odds
+                doubts.top_odds[victim] = max(doubts.top_odds[victim], odds)
+
+
+@subroutine
+def note_ghost(board: Board, doubts: Doubts, row: int) -> None:
+    """A row that is not chosen is a ghost, unless it is a chosen source over again. It shows what chance can do."""
+    fits = board.fits
+    for j in range(fits.picks.shape[1]):
+        holder = board.holder[fits.picks[row, j]] if fits.weights[row, j] > 0.0 else NOBODY
+        if holder >= 0 and 2 * shared_firm(fits, holder, row) > count_firm(fits, row):
+            return
+    for j in range(fits.picks.shape[1]):
+        holder = board.holder[fits.picks[row, j]] if fits.weights[row, j] > 0.0 else NOBODY
+        if holder >= 0:
+            doubts.chance_evidence[holder] = max(doubts.chance_evidence[holder], fits.log_evidence[row])
+
+
+@subroutine
+def _doubt_of_pick(
+    model: Model, heard: Heard, board: Board, row: int, j: int, expected: Expected, odds: float
+) -> float:
+    """What the other ways to pick at one receiver add to the covariance, as a multiple of pull × pull."""
+    held, weight = board.fits.picks[row, j], board.fits.weights[row, j]
+    # A firm pick moves the source by pull × error / variance, and takes pull × pull / variance off its covariance.
+    kept = weight / (1.0 + weight * expected.spread)
+    moved = kept * (heard.times[held] - expected.time) if weight > 0.0 else 0.0
+    loose, firm, added = 1.0, 0.0, 0.0
+    for m in nearest_free(heard, board.holder, j, expected.time):
+        if m >= 0:
+            error, prize = heard.times[m] - expected.time, odds * heard.rarity[m]
+            density, deserved = firm_density(model, j, error, expected.spread)
+            loose, firm = loose + prize * wrong_density(model, error, expected.spread), firm + prize * density
+            if m != held or weight == 0.0:
+                added += prize * density * (error * deserved / (1.0 + deserved * expected.spread) - moved) ** 2
+    return (added + loose * (moved * moved + kept)) / (loose + firm)
+
+
+@inlined
+def _needless_pull(x: float, variance: float, precision: float) -> float:
+    return max(1.0 - variance * precision / _VAGUE, 0.0) * precision * x
+
+
+@inlined
+def _released(x: Vector, C: Symmetric, half: Vector) -> Vector:
+    """Take the fit's pull toward the region's centre off the coordinates that are known well without it."""
+    P = uniform_precision(half)
+    pull = _needless_pull(x[0], C[0], P[0]), _needless_pull(x[1], C[3], P[3]), _needless_pull(x[2], C[5], P[5])
+    return clip(plus(x, 1.0, times(C, pull)), half)
+
+
+@subroutine
+def describe(model: Model, heard: Heard, board: Board, doubts: Doubts, sightings: Sightings, row: int) -> None:
+    """Fill in a chosen row's sightings, and widen its covariance by the doubts."""
+    fits = board.fits
+    solved = least_squares(model, heard, fits, row, vector_at(fits.kernels, row), NEWTON_STEPS)
+    loudness, C = weigh(model, heard, fits, row, solved)[1], solved.covariance
+    checked = count_firm(fits, row) > model.fewest
+    hand_over(board, row, NOBODY)
+    for j in range(fits.picks.shape[1]):
+        m, weight = fits.picks[row, j], fits.weights[row, j]
+        expected = expect(model, heard, solved, j, m, weight)
+        odds = odds_to_hear(model, j, expected.distance, loudness)
+        if checked or weight == 0.0:
+            C = plus_outer(C, _doubt_of_pick(model, heard, board, row, j, expected, odds), expected.pull, expected.pull)
+        if m < 0:
+            before, m = nearest_free(heard, board.holder, j, expected.time)
+            if before >= 0 and (m < 0 or expected.time - heard.times[before] < heard.times[m] - expected.time):
+                m = before
+        sightings.arrivals[row, j], sightings.spreads[row, j] = m, expected.spread
+        sightings.errors[row, j] = heard.times[m] - expected.time if m >= 0 else math.nan
+        sightings.residuals[row, j] = heard.times[m] - solved.emission - expected.distance if m >= 0 else math.nan
+        sightings.prizes[row, j] = odds * heard.rarity[m] if m >= 0 else 0.0
+    hand_over(board, row, row)
+    sightings.emissions[row] = solved.emission
+    C = blend(1.0, C, 1.0 / (1.0 + doubts.rival_odds[row]), covariance_at(doubts.scatter, row))
+    store_kernel(fits.kernels, row, _released(solved.x, solved.covariance, model.half), C)

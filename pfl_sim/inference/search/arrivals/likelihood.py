@@ -1,0 +1,68 @@
+"""The terms of a source's likelihood at one receiver."""
+
+import math
+
+from pfl_sim.flow.compiled.algebra import Vector
+from pfl_sim.flow.compiled.jit import inlined, subroutine
+from pfl_sim.flow.compiled.tdoa import count_below
+from pfl_sim.inference.search.arrivals.packed import Heard, Model
+from pfl_sim.model.arrivals import FAINTER, ROUGH
+from pfl_sim.model.geometry import Indices
+
+_FAINT, _FAINTEST = math.exp(FAINTER[1]), math.exp(FAINTER[2])
+_FAR = 60.0  # squared standard deviations, past which a Gaussian is taken as zero
+
+
+@inlined
+def _gaussian(error: float, variance: float) -> float:
+    square = error * error / variance
+    return math.exp(-0.5 * square) / math.sqrt(2.0 * math.pi * variance) if square < _FAR else 0.0
+
+
+@subroutine
+def firm_density(model: Model, receiver: int, error: float, spread: float) -> tuple[float, float]:
+    """The density of this error for a prediction of variance `spread`, and the weight that it deserves in a fit."""
+    variance = model.variances[receiver]
+    fine = (1.0 - model.rough_share) * _gaussian(error, variance + spread)
+    rough = model.rough_share * _gaussian(error, ROUGH**2 * variance + spread) if model.rough_share > 0.0 else 0.0
+    # As in Huber's loss, the weight falls as 1 / the error's size and not its square. That costs little if errors are
+    # rough one by one, and saves much if a whole event's are.
+    weight = (fine + rough / ROUGH) / (fine + rough) if rough > 0.0 else 1.0
+    return (1.0 - model.wrong_share) * (fine + rough), weight / (variance * (1.0 + ROUGH * model.rough_share))
+
+
+@inlined
+def wrong_density(model: Model, error: float, spread: float) -> float:
+    square = model.wrong_width**2 + spread
+    return model.wrong_share * math.sqrt(square) / (math.pi * (square + error * error))
+
+
+@subroutine
+def chances_to_hear(model: Model, receiver: int, distance: float) -> Vector:
+    """`Hearing.chances`: one for each class of loudness."""
+    against = model.falloff * math.log(0.1 + distance / model.spacing) - model.logits[receiver]
+    odds = math.exp(min(against, 12.0))
+    return model.ceiling / (1.0 + odds), model.ceiling / (1.0 + odds * _FAINT), model.ceiling / (1.0 + odds * _FAINTEST)
+
+
+@inlined
+def times_each(product: Vector, log_scale: float, factors: Vector) -> tuple[Vector, float]:
+    """One more factor for each class of loudness. The products are kept in range by a common scale."""
+    a, b, c = product[0] * factors[0], product[1] * factors[1], product[2] * factors[2]
+    total = a + b + c
+    if 1e-100 < total < 1e100 or total == 0.0:
+        return (a, b, c), log_scale
+    return (a / total, b / total, c / total), log_scale + math.log(total)
+
+
+@subroutine
+def nearest_free(heard: Heard, holder: Indices, receiver: int, time: float) -> tuple[int, int]:
+    """The receiver's last arrival before a time and its first one after, of those that nobody holds; or -1."""
+    first, stop = heard.starts[receiver], heard.starts[receiver + 1]
+    after = count_below(heard.times, first, stop, time)
+    before = after - 1
+    while after < stop and holder[after] >= 0:
+        after += 1
+    while before >= first and holder[before] >= 0:
+        before -= 1
+    return before if before >= first else -1, after if after < stop else -1

@@ -1,0 +1,179 @@
+"""Proposes the best source that one arrival, the anchor, can belong to.
+
+The anchor and a few arrivals drawn from other receivers fix a position. If the remaining receivers bear it out,
+it is fitted to them all.
+"""
+
+import math
+
+from pfl_sim.flow.compiled.algebra import Vector, plus, store_kernel, vector_at
+from pfl_sim.flow.compiled.jit import inlined, subroutine
+from pfl_sim.flow.compiled.tdoa import count_below
+from pfl_sim.inference.search.arrivals.board import BEST_ROW, DRAFT_ROW, NOBODY, Board, count_fit, uniform
+from pfl_sim.inference.search.arrivals.fitting import Solved, count_firm, expect, fit, least_squares
+from pfl_sim.inference.search.arrivals.likelihood import chances_to_hear, firm_density, nearest_free, times_each
+from pfl_sim.inference.search.arrivals.packed import Fits, Heard, Layout, Model, constant, copy_row
+from pfl_sim.model.geometry import Indices
+
+CONTENDER = -4.0  # a fit with less log evidence cannot matter, even as a rival
+_QUICK_STEPS = constant(12)
+_SLACK = 4.0  # standard deviations by which two arrivals may be further apart than their receivers
+_MISFIT = 16.0  # the χ² past which the drawn arrivals have no solution in the region
+_HOPELESS = -10.0  # in log evidence, before the fit to all receivers
+_NEARLY_AS_GOOD = 1.0
+_TRUSTED_EVIDENCE, _TRUSTED_SPARE = 8.0, 2
+
+
+@subroutine
+def is_trusted(model: Model, fits: Fits, row: int) -> bool:
+    """Whether a source has the evidence, and the arrivals to spare, that chance does not give."""
+    picks = 0
+    for j in range(fits.picks.shape[1]):
+        picks += fits.picks[row, j] >= 0
+    firm = count_firm(fits, row)
+    return fits.log_evidence[row] > _TRUSTED_EVIDENCE and firm >= model.fewest + _TRUSTED_SPARE + picks - firm
+
+
+@inlined
+def _reach(model: Model, layout: Layout, one: int, other: int) -> float:
+    """How far apart one source's arrivals at two receivers can be."""
+    return layout.baselines[one, other] + _SLACK * math.sqrt(model.variances[one] + model.variances[other])
+
+
+@subroutine
+def _list_partners(model: Model, layout: Layout, heard: Heard, board: Board, anchor: int) -> tuple[int, float]:
+    """How many receivers have an open arrival near enough in time, and how many ways the nearest can be combined."""
+    own, partners, near = heard.receiver_of[anchor], board.partners, 2 * (model.fewest - 1)
+    count, log_options = 0, 0.0
+    for rank in range(len(model.variances)):
+        j = layout.neighbours[own, rank]
+        reach = _reach(model, layout, own, j)
+        first = count_below(heard.times, heard.starts[j], heard.starts[j + 1], heard.times[anchor] - reach)
+        stop = count_below(heard.times, first, heard.starts[j + 1], heard.times[anchor] + reach)
+        options = 0
+        for m in range(first, stop):
+            options += board.reserved[m] < 0
+        if options and j != own:
+            partners.receivers[count], partners.firsts[count], partners.stops[count] = j, first, stop
+            log_options += math.log(options) if count < near else 0.0
+            count += 1
+    return count, math.exp(log_options * (model.fewest - 1) / max(min(count, near), 1))
+
+
+@inlined
+def _pick(model: Model, heard: Heard, fits: Fits, arrival: int) -> None:
+    j = heard.receiver_of[arrival]
+    fits.picks[DRAFT_ROW, j], fits.weights[DRAFT_ROW, j] = arrival, 1.0 / model.variances[j]
+
+
+@subroutine
+def _draw(model: Model, heard: Heard, board: Board, anchor: int, partners: int) -> None:
+    """Fill the draft with the anchor and the fewest other arrivals that fix a source."""
+    fits = board.fits
+    for j in range(len(model.variances)):
+        fits.picks[DRAFT_ROW, j], fits.weights[DRAFT_ROW, j] = -1, 0.0
+    _pick(model, heard, fits, anchor)
+    for _ in range(model.fewest - 1):
+        # Near receivers are likeliest to hear the same source, and far ones fix it best: the rank is log-uniform.
+        rank = min(int(3.0 * (1.0 + partners / 3.0) ** uniform(board)) - 3, partners - 1)
+        while fits.picks[DRAFT_ROW, board.partners.receivers[rank]] >= 0:
+            rank = (rank + 1) % partners
+        arrival, total = -1, 0.0
+        for m in range(board.partners.firsts[rank], board.partners.stops[rank]):
+            if board.reserved[m] < 0:
+                total += heard.rarity[m]
+                arrival = m if arrival < 0 or uniform(board) * total < heard.rarity[m] else arrival
+        _pick(model, heard, fits, arrival)
+
+
+@subroutine
+def _is_possible(model: Model, layout: Layout, heard: Heard, picks: Indices) -> bool:
+    """Whether every two of the picks are near enough in time. That rules out most draws before any fit."""
+    for one in range(len(picks)):
+        for other in range(one if picks[one] >= 0 else 0):
+            if picks[other] >= 0:
+                lag = heard.times[picks[one]] - heard.times[picks[other]]
+                if abs(lag) > _reach(model, layout, one, other):
+                    return False
+    return True
+
+
+@subroutine
+def best_node(layout: Layout, heard: Heard, board: Board, row: int, first: int, stop: int) -> Vector:
+    """Of a run of nodes, the one that fits a row's firm picks best."""
+    fits, misfits, reference = board.fits, board.misfits[first:stop], -1
+    for node in range(len(misfits)):
+        misfits[node] = 0.0
+    for j in range(fits.picks.shape[1]):
+        if fits.weights[row, j] > 0.0:
+            if reference >= 0:
+                lag = heard.times[fits.picks[row, j]] - heard.times[fits.picks[row, reference]]
+                own, other = layout.node_ranges[j, first:stop], layout.node_ranges[reference, first:stop]
+                for node in range(len(misfits)):
+                    misfits[node] += (own[node] - other[node] - lag) ** 2
+            reference = j
+    best, least = 0, math.inf
+    for node in range(len(misfits)):
+        if misfits[node] < least:
+            best, least = node, misfits[node]
+    return vector_at(layout.nodes, first + best)
+
+
+@subroutine
+def _promise(model: Model, heard: Heard, board: Board, solved: Solved) -> float:
+    """The draft's log evidence, roughly: each other receiver is weighed as if it were the only one."""
+    product, log_scale = model.loudness, model.log_prior - math.log(solved.root_det) - 0.5 * solved.chi2
+    for j in range(len(model.variances)):
+        expected, pick = expect(model, heard, solved, j, NOBODY, 0.0), board.fits.picks[DRAFT_ROW, j]
+        if pick >= 0:
+            missed, gain = 0.0, heard.rarity[pick] / math.sqrt(2.0 * math.pi * model.variances[j])
+        else:
+            missed, gain = 1.0, model.wrong_share
+            for m in nearest_free(heard, board.reserved, j, expected.time):
+                if m >= 0:
+                    gain += heard.rarity[m] * firm_density(model, j, heard.times[m] - expected.time, expected.spread)[0]
+        factors = plus((missed, missed, missed), gain - missed, chances_to_hear(model, j, expected.distance))
+        product, log_scale = times_each(product, log_scale, factors)
+    return log_scale + math.log(product[0] + product[1] + product[2])
+
+
+@subroutine
+def propose(
+    model: Model, layout: Layout, heard: Heard, board: Board, anchor: int, effort: float, most_draws: int
+) -> tuple[bool, float]:
+    """Whether BEST_ROW now has a contender, and the ways of combining the nearest receivers' arrivals.
+
+    `effort` is the number of draws for each way.
+    """
+    fits, nodes = board.fits, len(layout.nodes)
+    partners, ways = _list_partners(model, layout, heard, board, anchor)
+    if partners < model.fewest - 1:
+        return False, 0.0
+    effort = min(effort, 2.0 + 3.0 * (partners - model.fewest + 1))
+    fits.log_evidence[BEST_ROW], bar = CONTENDER, _HOPELESS
+    budget = board.draws[0] + most_draws
+    for draw in range(int(min(effort * ways, most_draws)) + 1):
+        if board.draws[0] > budget:
+            break
+        board.draws[0] += 1
+        _draw(model, heard, board, anchor, partners)
+        # The same arrivals can have two solutions, so some fits start in a random half of the region.
+        first = int(uniform(board) * (nodes // 2)) if draw % 3 == 2 else 0
+        if not _is_possible(model, layout, heard, fits.picks[DRAFT_ROW]):
+            continue
+        start = best_node(layout, heard, board, DRAFT_ROW, first, first + nodes // 2 if draw % 3 == 2 else nodes)
+        solved = least_squares(model, heard, fits, DRAFT_ROW, start, _QUICK_STEPS)
+        promise = _promise(model, heard, board, solved) if solved.chi2 < _MISFIT else -math.inf
+        if not promise > bar:
+            continue
+        store_kernel(fits.kernels, DRAFT_ROW, solved.x, solved.covariance)
+        count_fit(board)
+        log_evidence = fit(model, heard, fits, DRAFT_ROW, board.reserved)
+        own = heard.receiver_of[anchor]
+        if fits.picks[DRAFT_ROW, own] == anchor and fits.weights[DRAFT_ROW, own] > 0.0:
+            bar = max(bar, promise - _NEARLY_AS_GOOD)
+            if log_evidence > fits.log_evidence[BEST_ROW]:
+                copy_row(fits, DRAFT_ROW, BEST_ROW)
+                if ways <= 1.0 and count_firm(fits, BEST_ROW) > partners:
+                    break
+    return fits.log_evidence[BEST_ROW] > CONTENDER, ways

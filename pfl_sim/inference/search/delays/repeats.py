@@ -1,0 +1,60 @@
+"""Tells fits of one source from fits of different ones."""
+
+import numpy as np
+
+from pfl_sim.flow.compiled.algebra import blend, cholesky, covariance_at, dot, inverse, lower_times, plus, vector_at
+from pfl_sim.flow.compiled.jit import compiled, inlined
+from pfl_sim.inference.search.delays.frame import Fits, Frame, Rows
+from pfl_sim.model.geometry import Indices
+
+CONTENDER = -3.0  # a fit with less log evidence cannot matter, even as a rival
+SAME_PLACE = 3.0  # standard deviations of the gap
+_PICKS_TRIED = 3  # in looking for an earlier fit of the same source
+
+
+def distinct(frame: Frame, fits: Fits, order: Indices) -> Fits:
+    """These rows without the repeats of earlier ones. Mirror images share their picks, and both stay."""
+    if len(order) < 2:
+        return fits[order]
+    kept = np.empty(len(order), np.int64)
+    last, before = np.full(len(frame.ranges), -1), np.empty(fits.picks.shape, np.int64)
+    return fits[kept[: _keep_distinct(fits.arrays, order, kept, last, before)]]
+
+
+def contenders(frame: Frame, fits: Fits) -> Fits:
+    """Best first, without repeats."""
+    return distinct(frame, fits, fits.best_first[: np.count_nonzero(fits.log_evidence > CONTENDER)])
+
+
+@inlined
+def same_source(fits: Rows, i: int, others: Rows, j: int) -> bool:
+    """Whether they share half of the first one's picks, and agree within their errors."""
+    gap = plus(vector_at(fits.kernels, i), -1.0, vector_at(others.kernels, j))
+    both = blend(1.0, covariance_at(fits.kernels, i), 1.0, covariance_at(others.kernels, j))
+    if dot(gap, gap) > SAME_PLACE**2 * (both[0] + both[3] + both[5]):
+        return False
+    own = shared = 0
+    for s in range(fits.picks.shape[1]):
+        own += fits.picks[i, s] >= 0
+        shared += fits.picks[i, s] == others.picks[j, s] >= 0
+    whitened = lower_times(inverse(cholesky(both)), gap)
+    return 2 * shared >= own and dot(whitened, whitened) < SAME_PLACE**2
+
+
+@compiled
+def _keep_distinct(fits: Rows, order: Indices, kept: Indices, last: Indices, before: Indices) -> int:
+    """`last` is the last row kept that picks each measurement, and `before` leads from it to the earlier ones."""
+    count = 0
+    for row in order:
+        repeat, tried = False, 0
+        for s in range(fits.picks.shape[1]):
+            if fits.picks[row, s] >= 0 and tried < _PICKS_TRIED:
+                other, tried = last[fits.picks[row, s]], tried + 1
+                while other >= 0 and not repeat:
+                    repeat, other = same_source(fits, row, fits, other), before[other, s]
+        if not repeat:
+            kept[count], count = row, count + 1
+            for s in range(fits.picks.shape[1]):
+                if fits.picks[row, s] >= 0:
+                    before[row, s], last[fits.picks[row, s]] = last[fits.picks[row, s]], row
+    return count
