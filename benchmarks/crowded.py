@@ -15,10 +15,10 @@ from pfl_sim.experiment.trial import run_trial
 from pfl_sim.flow.compiled.update import pack
 from pfl_sim.inference.estimate import Diagnostics, Estimate
 from pfl_sim.inference.estimator import to_ranges
-from pfl_sim.inference.search.delays.frame import Fits, Frame
 from pfl_sim.inference.search.delays.gathering import Leftovers, gather
 from pfl_sim.inference.search.delays.search import choose, search, sources_suggested
-from pfl_sim.inference.search.delays.sieve import Sieve
+from pfl_sim.inference.search.delays.structures import Fits, FrameFitter
+from pfl_sim.inference.search.delays.subdivision import Subdivision
 from pfl_sim.inference.warm_up import warm_up
 from pfl_sim.model.geometry import Setup
 from pfl_sim.model.metric import ospa
@@ -36,10 +36,10 @@ EASY = ("pfl-r", "p_d=0.6", "runs=1000")  # at the paper's p_d every source has 
 def given_the_truth(setup: Setup, scene: Scene, alone: bool) -> Estimate:
     """`setup` is centred."""
     ranges, work = to_ranges(setup, scene.delays), Diagnostics()
-    frame = Frame(setup, ranges, sources_suggested(setup, ranges))
+    frame = FrameFitter(setup, ranges, sources_suggested(setup, ranges))
     truth = pack(scene.sources, np.tile((0.1 * setup.range_std) ** 2 * np.eye(3), (len(scene.sources), 1, 1)))
 
-    class Helped(Sieve):
+    class Helped(Subdivision):
         def propose(self, left: Leftovers, fruitless: int) -> Fits:
             true = frame.fit(truth, taken=left.taken)
             return true if alone else true + super().propose(left, fruitless)

@@ -22,11 +22,12 @@ import pytest
 from _pytest.runner import runtestprotocol
 
 _PAPER = ("sensor_loop", "births", "wide_prior", "mixture", "resampled", "particles", "prior_particles", "screening")
-_COMPILED = ("algebra", "tdoa", "migration", "weighting", "resampling", "stiffness", "uniforms", "update")
+_COMPILED = ("tdoa", "migration", "weighting", "resampling", "stiffness", "uniforms", "update")
 MODULES = (
     *(f"inference.{name}" for name in ("association", "systematic", "estimator")),
     *(f"inference.paper.delays.{name}" for name in _PAPER),
     *(f"flow.compiled.{name}" for name in _COMPILED),
+    "model.compiled.algebra",
 )
 _TESTS = ["tests/test_equations.py", "tests/test_association.py", "tests/test_compiled.py", "tests/test_particles.py"]
 # Too slow uncompiled.

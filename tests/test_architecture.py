@@ -11,7 +11,7 @@ from tests.helpers import ROOT, python
 
 LAYERS = [
     "cli", "problems", "report", "recordings", "experiment", "parallel", "files", "tracking", "filtering", "inference",
-    "flow", "model",
+    "flow", "model", "compiling",
 ]  # fmt: skip
 
 
@@ -92,5 +92,5 @@ def test_an_edit_changes_only_the_digests_that_it_can_affect(tmp_path):
     assert changed_by("flow/.ipynb_checkpoints/migration-checkpoint.py") == [False, False]
     assert changed_by("problems/tdoa/tables.py") == [False, False]
     assert changed_by("problems/tdoa/scenario.py") == changed_by("inference/paper/delays/mixture.py") == [True, False]
-    assert changed_by("flow/compiled/algebra.py") == [True, True]
+    assert changed_by("model/compiled/algebra.py") == [True, True]
     assert changed_by("limits.py")[0]

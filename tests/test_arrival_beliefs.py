@@ -10,9 +10,9 @@ from pfl_sim.flow.kernels import Kernels
 from pfl_sim.flow.schedule import AutoSchedule, Schedule
 from pfl_sim.inference.estimate import Diagnostics
 from pfl_sim.inference.methods import METHODS, Method
-from pfl_sim.inference.paper.arrivals.cells import cells_of
 from pfl_sim.inference.paper.arrivals.estimator import estimate_arrivals, start_beliefs
 from pfl_sim.inference.paper.arrivals.flow_update import FlowUpdate
+from pfl_sim.inference.paper.arrivals.hearing_grid import cells_of
 from pfl_sim.inference.paper.arrivals.measurement import Pairs
 from pfl_sim.inference.paper.arrivals.receiver_loop import receiver_loop
 from pfl_sim.model.arrival_simulator import simulate_arrivals

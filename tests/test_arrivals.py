@@ -8,14 +8,14 @@ import pytest
 from scipy.stats import cauchy, norm
 
 from benchmarks.arrivals_crowded import is_real
-from pfl_sim.flow.compiled.jit import compiled
+from pfl_sim.compiling.jit import compiled
 from pfl_sim.inference.search.arrivals import learning
-from pfl_sim.inference.search.arrivals.chart import chart_of, place
 from pfl_sim.inference.search.arrivals.confirming import confirmed_search
 from pfl_sim.inference.search.arrivals.found import Found
 from pfl_sim.inference.search.arrivals.search import Plan, search
 from pfl_sim.model.arrival_simulator import listening_time, simulate_arrivals
 from pfl_sim.model.arrivals import ECHO_SCALES, Array, ArrivalSetup, Clutter, Errors, Hearing, Pulses
+from pfl_sim.model.compiled.projection import place, projection_of
 from pfl_sim.model.geography import Geography
 from pfl_sim.model.geometry import Region
 from pfl_sim.model.space import Space
@@ -36,14 +36,14 @@ def test_both_charts_agree_with_pyproj_across_a_continent(origin):
     slopes = np.stack([space.to_local(points + step) - space.to_local(points - step) for step in np.eye(3)], -1) / 2
     np.testing.assert_allclose(space.jacobian(points), slopes, atol=1e-7)
     for point, right, slope in zip(points - space.region.centre, local, slopes, strict=True):
-        at = _place(chart_of(space), tuple(point))
+        at = _place(projection_of(space), tuple(point))
         np.testing.assert_allclose(at.point, right, atol=1e-6)
         np.testing.assert_allclose(np.array(at[1:]).T, slope, atol=1e-7)
 
 
 @compiled
-def _place(chart, point):
-    return place(chart, point)
+def _place(projection, point):
+    return place(projection, point)
 
 
 def test_the_evidence_and_the_covariance_agree_with_quadrature():

@@ -12,7 +12,7 @@ from pfl_sim.flow.schedule import AutoSchedule, Schedule
 from pfl_sim.inference.estimate import Diagnostics
 from pfl_sim.inference.estimator import estimate, generator, start_beliefs
 from pfl_sim.inference.methods import METHODS, Kind, Method
-from pfl_sim.inference.search.delays.frame import Frame
+from pfl_sim.inference.search.delays.structures import FrameFitter
 from pfl_sim.model.simulator import simulate
 from pfl_sim.model.tdoa import range_differences
 from tests.helpers import python, shipped
@@ -211,7 +211,7 @@ def test_pfl_r_in_a_dense_scene():
 def test_a_fit_never_gives_up_its_last_measurement():
     # So much clutter that any pick lowers the evidence.
     setup = shipped("pfl-r", "p_d=0.05", "clutter_mean=50", "noise_std=0.1", "sensors=[[east, west]]").scenario.build()
-    fits = Frame(setup, [np.array([100.0])], 100).fit(np.zeros((1, 9)), np.array([[0]]))
+    fits = FrameFitter(setup, [np.array([100.0])], 100).fit(np.zeros((1, 9)), np.array([[0]]))
     assert fits.picks.tolist() == [[0]]
 
 

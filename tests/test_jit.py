@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from pfl_sim.flow.compiled.by_reference import by_reference
-from pfl_sim.flow.compiled.jit import compiled, subroutine
+from pfl_sim.compiling.by_reference import by_reference
+from pfl_sim.compiling.jit import compiled, subroutine
 
 
 @by_reference

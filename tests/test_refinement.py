@@ -13,8 +13,8 @@ from pfl_sim.experiment.trial import run_trial
 from pfl_sim.flow.compiled.update import pack
 from pfl_sim.inference.estimator import estimate, generator, to_ranges
 from pfl_sim.inference.methods import Method
-from pfl_sim.inference.search.delays import sieve
-from pfl_sim.inference.search.delays.frame import Fits, Frame
+from pfl_sim.inference.search.delays import subdivision
+from pfl_sim.inference.search.delays.structures import Fits, FrameFitter
 from pfl_sim.inference.search.delays.weighing import weigh
 from pfl_sim.model.metric import ospa
 from pfl_sim.model.simulator import simulate
@@ -39,7 +39,7 @@ def test_two_candidates_that_share_a_measurement_are_weighed_as_by_counting():
     heard = np.array([[0, 1, 2, 3, 4], [0, 5, 6, 7, 8]])
     exact = range_differences(places, setup.sensors)
     ranges = [np.unique(exact[(heard == s).any(axis=1), s].round(6)) for s in range(9)]
-    frame = Frame(setup, ranges, 30.0)
+    frame = FrameFitter(setup, ranges, 30.0)
     picks = np.where([np.isin(np.arange(9), own) for own in heard], np.arange(9), -1)
     kernels, taken = pack(places, np.tile(np.eye(3), (2, 1, 1))), np.ones(10, bool)
     fits = frame.fit(kernels, picks, ~taken, keep_picks=True)
@@ -112,7 +112,7 @@ def test_a_search_that_is_cut_short_says_so_if_sources_are_missing(monkeypatch):
     setup, (scene,) = scenes(1, "dense", "sources=20", "p_d=0.95", "clutter_mean=1")
     assert not estimate(setup, scene.delays, PFL_R, None).diagnostics.crowded
     for name in ("_MOST_VAGUE", "_MOST_RESOLVED", "_FEWEST_KEPT"):
-        monkeypatch.setattr(sieve, name, 1)
+        monkeypatch.setattr(subdivision, name, 1)
     assert estimate(setup, scene.delays, PFL_R, None).diagnostics.crowded
 
 
@@ -155,7 +155,7 @@ def test_a_setting_of_the_flow_brings_the_flow(settings, flows):
 
 def test_a_frame_with_nothing_in_it_is_empty():
     setup = shipped("dense").scenario.build()
-    frame = Frame(setup, to_ranges(setup, [np.empty(0)] * 9), 1.0)
+    frame = FrameFitter(setup, to_ranges(setup, [np.empty(0)] * 9), 1.0)
     assert len(weigh(frame, Fits.none(9), 1.0).weights.existence) == 0
     for proposer in ("sieve", "flow"):
         found = estimate(setup, [np.empty(0)] * 9, Method(name="PFL-R", proposer=proposer), generator(1))

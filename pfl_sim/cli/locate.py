@@ -18,8 +18,8 @@ def locate(out: Path | None, assignments: Path | None, plot: Path | None, **give
     """
     request = read(out, assignments, plot, **given)
 
+    from pfl_sim.compiling.jit import announcing
     from pfl_sim.files.geojson import write_points
-    from pfl_sim.flow.compiled.jit import announcing
     from pfl_sim.recordings.calibration.fit import fit
     from pfl_sim.recordings.checking import check
     from pfl_sim.recordings.estimating import estimate

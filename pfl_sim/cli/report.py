@@ -34,7 +34,7 @@ def report(directory: Path, out: Path | None) -> None:
         raise InputError("\n".join(left_out))
     for fault in left_out:
         warn(f"{fault}; that folder is left out")
-    from pfl_sim.flow.compiled.jit import announcing
+    from pfl_sim.compiling.jit import announcing
     from pfl_sim.report.document import build_section, section_text, write_report
 
     names = [results.folder.relative_to(directory).as_posix() for results in experiments]

@@ -30,8 +30,8 @@ def track(out: Path | None, assignments: Path | None, plot: Path | None, **given
     request = read(out, assignments, plot, **given)
     schedule = read_schedule(request, **own)
 
+    from pfl_sim.compiling.jit import announcing
     from pfl_sim.files.geojson import write_lines
-    from pfl_sim.flow.compiled.jit import announcing
     from pfl_sim.recordings.calibration.fit import fit
     from pfl_sim.recordings.tracks.following import follow
     from pfl_sim.recordings.tracks.tracked import tabulate

@@ -47,7 +47,7 @@ def _fill(store: Store, cases: list[Case], jobs: int, client: Any, announce_comp
     elsewhere = client is not None or jobs > 1
     tasks = _missing(store, cases, pack(cases) if elsewhere and used_entries(cases) else None)
     if client is None:
-        from pfl_sim.flow.compiled.jit import announcing
+        from pfl_sim.compiling.jit import announcing
 
         with announcing(announce_compilation):  # here first, so that the workers find the cache filled
             for case in cases:

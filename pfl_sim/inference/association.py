@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from pfl_sim.flow.compiled.jit import compiled
+from pfl_sim.compiling.jit import compiled
 from pfl_sim.model.geometry import Floats
 
 MAX_ITERATIONS = 10_000

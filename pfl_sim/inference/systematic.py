@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pfl_sim.flow.compiled.jit import compiled
+from pfl_sim.compiling.jit import compiled
 from pfl_sim.model.geometry import Floats
 
 

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfl_sim.flow.compiled.algebra import vector_at
-from pfl_sim.flow.compiled.by_reference import by_reference
-from pfl_sim.flow.compiled.jit import compiled
-from pfl_sim.inference.search.arrivals.chart import place, range_from
+from pfl_sim.compiling.by_reference import by_reference
+from pfl_sim.compiling.jit import compiled
 from pfl_sim.inference.search.arrivals.likelihood import chances_to_hear
-from pfl_sim.inference.search.arrivals.packed import Model, pack_model, pack_pulses
+from pfl_sim.inference.search.arrivals.structures import Model, pack_model, pack_pulses
 from pfl_sim.model.arrivals import FAINTER, ArrivalSetup, Pulses
+from pfl_sim.model.compiled.algebra import vector_at
+from pfl_sim.model.compiled.projection import place, range_from
 from pfl_sim.model.geometry import Floats, Mask
 from pfl_sim.tracking.frames import Heard, Predicted
 from pfl_sim.tracking.gaussian_sum import Measurements, Posteriors, update_sources
@@ -54,7 +54,7 @@ class _Priors(NamedTuple):
 def _receivers(setup: ArrivalSetup) -> Sensors:
     model = pack_model(setup)
     errors = model.rough_share, model.wrong_share, model.wrong_width
-    return Sensors(model.receivers, model.receivers, False, model.variances, model.chart, *errors)
+    return Sensors(model.receivers, model.receivers, False, model.variances, model.projection, *errors)
 
 
 class ArrivalFrame:
@@ -113,7 +113,7 @@ class ArrivalFrame:
 def _set_priors(priors: _Priors, predicted: Predicted, window: _Window, model: Model) -> None:
     """A source sounded so that it is heard in the window, and it moves while that time is uncertain."""
     for j in range(len(priors.means)):
-        there, due, ranges = place(model.chart, vector_at(predicted.positions, j)), 0.0, 0.0
+        there, due, ranges = place(model.projection, vector_at(predicted.positions, j)), 0.0, 0.0
         for r in range(len(model.receivers)):
             distance, _ = range_from(there, vector_at(model.receivers, r))
             chances, priors.p_d[j, r] = chances_to_hear(model, r, distance), 0.0

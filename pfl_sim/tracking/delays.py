@@ -12,11 +12,10 @@ from pfl_sim.inference.estimate import Diagnostics
 from pfl_sim.inference.estimator import estimate, to_ranges
 from pfl_sim.inference.methods import Method
 from pfl_sim.inference.paper.delays.sensor_loop import clutter_intensities, detection_probability
-from pfl_sim.inference.search.arrivals.chart import chart_of
-from pfl_sim.inference.search.delays.frame import Fits
-from pfl_sim.inference.search.delays.frame import Frame as SearchFrame
 from pfl_sim.inference.search.delays.gathering import gather
 from pfl_sim.inference.search.delays.search import choose, proposer_for
+from pfl_sim.inference.search.delays.structures import Fits, FrameFitter
+from pfl_sim.model.compiled.projection import projection_of
 from pfl_sim.model.geometry import Delays, Floats, Mask, Setup
 from pfl_sim.model.space import Space
 from pfl_sim.streams import generator
@@ -55,8 +54,8 @@ class DelayFrames:
     @cached_property
     def pairs(self) -> Sensors:
         a, b = np.ascontiguousarray(self.setup.sensors.transpose(1, 0, 2))
-        chart = chart_of(self.curved or Space(self.setup.region))
-        return Sensors(a, b, True, np.full(self.sensors, self.setup.range_std**2), chart)
+        projection = projection_of(self.curved or Space(self.setup.region))
+        return Sensors(a, b, True, np.full(self.sensors, self.setup.range_std**2), projection)
 
 
 class DelayFrame:
@@ -103,7 +102,7 @@ class DelayFrame:
 
     def _search(self, ranges: list[Floats]) -> Fits:
         """The sources that PFL-R declares, and the best of the fits that it passes over."""
-        frame, work = SearchFrame(self._setup, ranges, _EXPECTED), Diagnostics()
+        frame, work = FrameFitter(self._setup, ranges, _EXPECTED), Diagnostics()
         if frame.log_odds_of_another(np.ones(len(frame.ranges), np.bool_)) < _WORTH_A_SEARCH:
             return Fits.none(len(ranges))
         candidates = gather(frame, proposer_for(frame, self._recording.method, self._generator(), work), work)

@@ -11,10 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logit
 
-from pfl_sim.flow.compiled.by_reference import by_reference
-from pfl_sim.flow.compiled.jit import compiled, inlined, subroutine
+from pfl_sim.compiling.by_reference import by_reference
+from pfl_sim.compiling.jit import compiled, constant, inlined, subroutine
 from pfl_sim.inference.association import associate
-from pfl_sim.inference.search.arrivals.packed import constant
 from pfl_sim.model.arrivals import ROUGH
 from pfl_sim.model.geometry import Floats, Indices, Mask
 from pfl_sim.tracking.kernel import KERNEL_SHAPE, MEAN, SIZE, Sensors, as_firm, as_wrong, correct, expect, fit

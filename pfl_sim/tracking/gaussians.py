@@ -7,7 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfl_sim.flow.compiled.algebra import (
+from pfl_sim.compiling.jit import compiled, inlined, subroutine
+from pfl_sim.flow.kernels import Kernels
+from pfl_sim.flow.stacks import symmetric
+from pfl_sim.model.compiled.algebra import (
     PLACES,
     Symmetric,
     Triangular,
@@ -21,9 +24,6 @@ from pfl_sim.flow.compiled.algebra import (
     times,
     vector_at,
 )
-from pfl_sim.flow.compiled.jit import compiled, inlined, subroutine
-from pfl_sim.flow.kernels import Kernels
-from pfl_sim.flow.stacks import symmetric
 from pfl_sim.model.geometry import Floats, Region
 
 POSITION, VELOCITY, STATE_SIZE = slice(0, 3), slice(3, 6), 6

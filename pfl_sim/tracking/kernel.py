@@ -8,12 +8,12 @@ sensor at hand.
 import math
 from typing import NamedTuple
 
-from pfl_sim.flow.compiled.algebra import Symmetric, Vector, dot, plus, times, vector_at
-from pfl_sim.flow.compiled.by_reference import by_reference
-from pfl_sim.flow.compiled.jit import inlined, subroutine
+from pfl_sim.compiling.by_reference import by_reference
+from pfl_sim.compiling.jit import inlined, subroutine
 from pfl_sim.flow.compiled.tdoa import curvature_variance
-from pfl_sim.inference.search.arrivals.chart import Chart, place, range_from
 from pfl_sim.model.arrivals import ROUGH
+from pfl_sim.model.compiled.algebra import Symmetric, Vector, dot, plus, times, vector_at
+from pfl_sim.model.compiled.projection import Projection, place, range_from
 from pfl_sim.model.geometry import Floats, Indices
 from pfl_sim.tracking.gaussians import position_of, spread_of
 
@@ -32,7 +32,7 @@ class Sensors(NamedTuple):
     b: Floats
     differences: bool
     variances: Floats  # (sensors,), of the noise
-    chart: Chart  # from a state's position to the receivers' coordinates
+    projection: Projection  # from a state's position to the receivers' coordinates
     # The rest is for arrivals; see `model.arrivals.Errors`.
     rough_share: float = 0.0
     wrong_share: float = 0.0
@@ -55,7 +55,7 @@ def expect(kernel: Floats, at: Floats, sensors: Sensors, s: int) -> tuple[float,
     """Linearize about `at`: the predicted value, its variance, and what curvature adds. PHᵀ is left in the kernel."""
     x, a, b = position_of(at), vector_at(sensors.a, s), vector_at(sensors.b, s)
     P = spread_of(kernel)
-    there = place(sensors.chart, x)
+    there = place(sensors.projection, x)
     value, H = range_from(there, a)
     if sensors.differences:
         to_b, from_b = range_from(there, b)
@@ -132,6 +132,6 @@ def fit(kernel: Floats, prior: Floats, picks: Indices, sensors: Sensors, values:
 
 @subroutine
 def _value_at(state: Floats, sensors: Sensors, s: int) -> float:
-    there = place(sensors.chart, position_of(state))
+    there = place(sensors.projection, position_of(state))
     to_b = range_from(there, vector_at(sensors.b, s))[0] if sensors.differences else 0.0
     return range_from(there, vector_at(sensors.a, s))[0] - to_b + state[EMISSION]

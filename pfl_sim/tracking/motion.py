@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numba.extending import register_jitable
 
-from pfl_sim.flow.compiled.algebra import Vector
-from pfl_sim.flow.compiled.jit import subroutine
+from pfl_sim.compiling.jit import subroutine
 from pfl_sim.flow.kernels import Kernels
+from pfl_sim.model.compiled.algebra import Vector
 from pfl_sim.model.geometry import Floats
 from pfl_sim.tracking.gaussians import STATE_SIZE, VELOCITY, Axes
 

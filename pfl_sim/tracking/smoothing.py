@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfl_sim.flow.compiled.algebra import Vector, dot
-from pfl_sim.flow.compiled.by_reference import by_reference
-from pfl_sim.flow.compiled.jit import compiled, subroutine
+from pfl_sim.compiling.by_reference import by_reference
+from pfl_sim.compiling.jit import compiled, subroutine
 from pfl_sim.flow.kernels import Kernels
 from pfl_sim.flow.stacks import times
+from pfl_sim.model.compiled.algebra import Vector, dot
 from pfl_sim.model.geometry import Floats, Indices
 from pfl_sim.tracking.gaussians import STATE_SIZE, fuse
 from pfl_sim.tracking.motion import LOG_SWERVE, Motion, advance, swerve_diffusion

@@ -11,8 +11,8 @@ import numpy as np
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from pfl_sim.flow.compiled.algebra import blend, plus, plus_outer, vector_at
-from pfl_sim.flow.compiled.jit import compiled, inlined, subroutine
+from pfl_sim.compiling.jit import compiled, inlined, subroutine
+from pfl_sim.model.compiled.algebra import blend, plus, plus_outer, vector_at
 from pfl_sim.model.geometry import Indices
 from pfl_sim.tracking.frames import Heard
 from pfl_sim.tracking.gaussians import Box, condition, confined, log_sum, position_of, spread_of, velocity_of

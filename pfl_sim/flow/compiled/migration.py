@@ -15,7 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfl_sim.flow.compiled.algebra import (
+from pfl_sim.compiling.jit import compiled, inlined
+from pfl_sim.flow.compiled.tdoa import curvature_variance, linearize
+from pfl_sim.flow.schedule import Grid
+from pfl_sim.model.compiled.algebra import (
     KERNEL_WIDTH,
     Symmetric,
     Vector,
@@ -29,9 +32,6 @@ from pfl_sim.flow.compiled.algebra import (
     times,
     vector_at,
 )
-from pfl_sim.flow.compiled.jit import compiled, inlined
-from pfl_sim.flow.compiled.tdoa import curvature_variance, linearize
-from pfl_sim.flow.schedule import Grid
 from pfl_sim.model.geometry import Floats, Indices
 
 # Pairs move in batches. Each number of a pair lies beside the same number of the next, so that a step vectorises.

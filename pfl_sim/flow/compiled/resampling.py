@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pfl_sim.flow.compiled.algebra import lower_times, plus, vector_at
+from pfl_sim.compiling.jit import compiled
 from pfl_sim.flow.compiled.intrinsics import exp2, larger
-from pfl_sim.flow.compiled.jit import compiled
 from pfl_sim.flow.compiled.weighting import Pairs, terms_of, weigh_block
+from pfl_sim.model.compiled.algebra import lower_times, plus, vector_at
 from pfl_sim.model.geometry import Floats, Indices
 
 _LIGHTEST = -100.0  # log₂ of a weight beside the heaviest; within the range of exp2

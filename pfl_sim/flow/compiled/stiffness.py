@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from pfl_sim.flow.compiled.algebra import PLACES, blend, covariance_at, plus_outer, vector_at
-from pfl_sim.flow.compiled.jit import compiled
+from pfl_sim.compiling.jit import compiled
 from pfl_sim.flow.compiled.migration import Flow, linearize_flow, move_mean
 from pfl_sim.flow.compiled.tdoa import linearize
+from pfl_sim.model.compiled.algebra import PLACES, blend, covariance_at, plus_outer, vector_at
 from pfl_sim.model.geometry import Floats
 
 

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from pfl_sim.flow.compiled.algebra import Symmetric, Vector, covariance_at, dot, plus, scaled, times, vector_at
-from pfl_sim.flow.compiled.jit import compiled, hot_loop, inlined, subroutine
+from pfl_sim.compiling.jit import compiled, hot_loop, inlined, subroutine
+from pfl_sim.model.compiled.algebra import Symmetric, Vector, covariance_at, dot, plus, scaled, times, vector_at
 from pfl_sim.model.geometry import Floats, Indices
 
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pfl_sim.flow.compiled.jit import inlined
+from pfl_sim.compiling.jit import inlined
 
 LANES = 256
 _CELL_BITS = 21

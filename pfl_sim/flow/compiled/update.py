@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pfl_sim.flow.compiled.algebra import COVARIANCE, MEAN, PLACES
 from pfl_sim.flow.compiled.migration import Flow, migrate_pairs, widen_for_curvature
 from pfl_sim.flow.compiled.resampling import draw_samples
 from pfl_sim.flow.compiled.tdoa import gate
@@ -17,6 +16,7 @@ from pfl_sim.flow.diffusion import Diffusion, rank_one_form
 from pfl_sim.flow.kernels import Kernels, Linearization, migrate_kernels
 from pfl_sim.flow.migration import Gaussian, Measurement
 from pfl_sim.flow.schedule import AnySchedule, Grid, Schedule
+from pfl_sim.model.compiled.algebra import COVARIANCE, MEAN, PLACES
 from pfl_sim.model.geometry import Floats, Indices, Region, Setup
 from pfl_sim.model.tdoa import range_difference_gradients, range_differences
 

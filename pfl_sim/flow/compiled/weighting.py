@@ -11,7 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pfl_sim.flow.compiled.algebra import (
+from pfl_sim.compiling.jit import compiled, hot_loop, inlined
+from pfl_sim.flow.compiled.intrinsics import exp2, larger
+from pfl_sim.flow.compiled.tdoa import hot_range_difference
+from pfl_sim.model.compiled.algebra import (
     KERNEL_WIDTH,
     Symmetric,
     Triangular,
@@ -29,9 +32,6 @@ from pfl_sim.flow.compiled.algebra import (
     store_kernel,
     vector_at,
 )
-from pfl_sim.flow.compiled.intrinsics import exp2, larger
-from pfl_sim.flow.compiled.jit import compiled, hot_loop, inlined
-from pfl_sim.flow.compiled.tdoa import hot_range_difference
 from pfl_sim.model.geometry import Floats, Indices
 
 # A row of `sums` holds the moments of x - m laid out like a kernel, then these. Weights are in units of 2^SHIFT.

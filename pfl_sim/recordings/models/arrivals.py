@@ -11,8 +11,8 @@ from pfl_sim.inference.paper.arrivals.estimator import estimate_arrivals
 from pfl_sim.inference.search.arrivals import learning
 from pfl_sim.inference.search.arrivals.confirming import confirmed_search
 from pfl_sim.inference.search.arrivals.found import Found
-from pfl_sim.inference.search.arrivals.packed import clutter_rates
 from pfl_sim.inference.search.arrivals.search import Plan, search
+from pfl_sim.inference.search.arrivals.structures import clutter_rates
 from pfl_sim.model.arrivals import ArrivalSetup, Clutter, Errors, Hearing, Pulses
 from pfl_sim.model.geometry import Floats, Indices, Mask
 from pfl_sim.recordings.models.base import Known, Model, Piece, Rates, Solution

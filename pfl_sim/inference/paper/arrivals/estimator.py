@@ -8,8 +8,8 @@ from pfl_sim import limits
 from pfl_sim.errors import InputError
 from pfl_sim.inference.estimate import Diagnostics, Estimate
 from pfl_sim.inference.methods import Method
-from pfl_sim.inference.paper.arrivals.cells import cells_of
 from pfl_sim.inference.paper.arrivals.flow_update import FlowUpdate
+from pfl_sim.inference.paper.arrivals.hearing_grid import cells_of
 from pfl_sim.inference.paper.arrivals.measurement import POSITION, U
 from pfl_sim.inference.paper.arrivals.mixture import MixtureBeliefs
 from pfl_sim.inference.paper.arrivals.particles import ParticleBeliefs

@@ -6,8 +6,8 @@ from scipy.special import ndtr
 from pfl_sim import limits
 from pfl_sim.errors import InputError
 from pfl_sim.flow.kernels import Kernels
-from pfl_sim.inference.paper.arrivals.cells import Cells
 from pfl_sim.inference.paper.arrivals.flow_update import FlowUpdate
+from pfl_sim.inference.paper.arrivals.hearing_grid import Cells
 from pfl_sim.inference.paper.arrivals.measurement import POSITION, STATE_SIZE, Pairs, curvature_variances, predict
 from pfl_sim.inference.paper.arrivals.receiver_loop import GATE, Turn
 from pfl_sim.model.geometry import Floats, Indices
@@ -88,10 +88,10 @@ class MixtureBeliefs:
 
     def _gate(self, turn: Turn, firsts: Floats, receiver: Floats) -> tuple[Indices, Indices]:
         """The kernels and the pulses of the pairs that are worth a flow."""
-        (means, covariances), chart = self._kernels, self._flow.chart
-        predicted, H = predict(chart, means, firsts, receiver)
+        (means, covariances), projection = self._kernels, self._flow.projection
+        predicted, H = predict(projection, means, firsts, receiver)
         spreads = np.abs(np.einsum("ki,kij,kj->k", H, covariances, H)) + turn.sigma**2
-        spreads += curvature_variances(chart, means, covariances, firsts, receiver)
+        spreads += curvature_variances(projection, means, covariances, firsts, receiver)
         starts, stops = turn.starts[self._belief_of], turn.stops[self._belief_of]
         counts = stops - starts
         if counts.sum() > limits.KERNEL_LOAD:

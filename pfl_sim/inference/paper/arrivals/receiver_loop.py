@@ -10,9 +10,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from pfl_sim.inference.estimate import Diagnostics
-from pfl_sim.inference.paper.arrivals.cells import cells_of
+from pfl_sim.inference.paper.arrivals.hearing_grid import cells_of
 from pfl_sim.inference.paper.delays.sensor_loop import update_existence
-from pfl_sim.inference.search.arrivals.packed import clutter_rates
+from pfl_sim.inference.search.arrivals.structures import clutter_rates
 from pfl_sim.model.arrivals import ArrivalSetup, Pulses
 from pfl_sim.model.geometry import Floats, Indices
 

@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pfl_sim.compiling.jit import compiled, constant, hot_loop
 from pfl_sim.flow.compiled.intrinsics import exp2, larger
-from pfl_sim.flow.compiled.jit import compiled, hot_loop
-from pfl_sim.inference.search.arrivals.packed import constant
 from pfl_sim.model.geometry import Floats
 
 # The rows of a proposal's terms. Each is an affine function of ε: four coefficients, then the constant.

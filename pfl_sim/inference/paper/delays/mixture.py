@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from pfl_sim.flow.compiled.algebra import KERNEL_WIDTH
-from pfl_sim.flow.compiled.jit import compiled, inlined, subroutine
+from pfl_sim.compiling.jit import compiled, inlined, subroutine
 from pfl_sim.flow.compiled.update import FlowUpdate, unpack
 from pfl_sim.inference.estimate import Diagnostics
 from pfl_sim.inference.paper.delays.births import Mixture
+from pfl_sim.model.compiled.algebra import KERNEL_WIDTH
 from pfl_sim.model.geometry import Floats, Indices
 
 

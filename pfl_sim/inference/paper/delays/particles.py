@@ -10,16 +10,16 @@ import math
 import numpy as np
 
 from pfl_sim import limits
+from pfl_sim.compiling.jit import compiled, hot_loop
 from pfl_sim.errors import InputError
-from pfl_sim.flow.compiled.algebra import vector_at
 from pfl_sim.flow.compiled.intrinsics import exp2, larger
-from pfl_sim.flow.compiled.jit import compiled, hot_loop
 from pfl_sim.flow.compiled.tdoa import range_difference
 from pfl_sim.inference.estimate import Diagnostics
 from pfl_sim.inference.paper.delays.prior_particles import UniformPrior, draw_within
 from pfl_sim.inference.paper.delays.screening import Shells
 from pfl_sim.inference.paper.delays.wide_prior import WidePrior
 from pfl_sim.inference.systematic import count_draws
+from pfl_sim.model.compiled.algebra import vector_at
 from pfl_sim.model.geometry import Floats, Indices, Setup
 
 _REACH = 8.0  # noise deviations; beyond it the likelihood is 1e-14 of its peak, and is taken as zero

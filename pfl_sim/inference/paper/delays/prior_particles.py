@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfl_sim.flow.compiled.algebra import vector_at
-from pfl_sim.flow.compiled.jit import compiled, inlined
+from pfl_sim.compiling.jit import compiled, inlined
 from pfl_sim.flow.compiled.tdoa import range_difference
 from pfl_sim.flow.compiled.uniforms import Words, coordinate_of
 from pfl_sim.inference.paper.delays.screening import BLOCK, Edges, Screen, Shells
+from pfl_sim.model.compiled.algebra import vector_at
 from pfl_sim.model.geometry import Floats, Region
 
 _SPARE_ROOM = 1.25  # times the particles expected, so that they are seldom moved

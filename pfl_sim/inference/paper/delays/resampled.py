@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from pfl_sim.flow.compiled.algebra import MEAN
 from pfl_sim.flow.compiled.update import unpack
 from pfl_sim.inference.paper.delays.mixture import MixtureBeliefs
 from pfl_sim.inference.systematic import systematic_counts
+from pfl_sim.model.compiled.algebra import MEAN
 from pfl_sim.model.geometry import Floats, Indices
 
 

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pfl_sim.compiling.jit import compiled, hot_loop, inlined
 from pfl_sim.flow.compiled.intrinsics import FLAGS_IN_A_WORD, flags_as_bits, lowest_bit
-from pfl_sim.flow.compiled.jit import compiled, hot_loop, inlined
 from pfl_sim.flow.compiled.tdoa import hot_range_difference
 from pfl_sim.flow.compiled.uniforms import CELLS, LANES, Lanes, Words, cell_of, new_lanes, next_word, seed_generators
 from pfl_sim.model.geometry import Floats

@@ -11,7 +11,7 @@ from typing import Protocol
 
 import numpy as np
 
-from pfl_sim.flow.compiled.jit import compiled
+from pfl_sim.compiling.jit import compiled
 from pfl_sim.inference.association import associate
 from pfl_sim.inference.estimate import Diagnostics
 from pfl_sim.model.geometry import NEVER, Floats, Indices, Setup

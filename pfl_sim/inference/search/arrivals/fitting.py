@@ -7,7 +7,17 @@ gradients are measured from their weighted means, and what is left is a fit of t
 import math
 from typing import NamedTuple
 
-from pfl_sim.flow.compiled.algebra import (
+from pfl_sim.compiling.jit import constant, inlined, subroutine
+from pfl_sim.inference.search.arrivals.likelihood import (
+    chances_to_hear,
+    firm_density,
+    nearest_free,
+    times_each,
+    wrong_density,
+)
+from pfl_sim.inference.search.arrivals.structures import Fits, Heard, Model, copy_row
+from pfl_sim.inference.search.delays.box import free_part, invert, newton_step, start_walk, uniform_precision, walk_on
+from pfl_sim.model.compiled.algebra import (
     Symmetric,
     Vector,
     dot,
@@ -18,17 +28,7 @@ from pfl_sim.flow.compiled.algebra import (
     times,
     vector_at,
 )
-from pfl_sim.flow.compiled.jit import inlined, subroutine
-from pfl_sim.inference.search.arrivals.chart import Place, place, range_from
-from pfl_sim.inference.search.arrivals.likelihood import (
-    chances_to_hear,
-    firm_density,
-    nearest_free,
-    times_each,
-    wrong_density,
-)
-from pfl_sim.inference.search.arrivals.packed import Fits, Heard, Model, constant, copy_row
-from pfl_sim.inference.search.delays.box import free_part, invert, newton_step, start_walk, uniform_precision, walk_on
+from pfl_sim.model.compiled.projection import Place, place, range_from
 from pfl_sim.model.geometry import Indices
 
 SPARE_ROW = constant(0)  # of a table of fits: where `fit` works
@@ -76,7 +76,7 @@ class Expected(NamedTuple):
 @inlined
 def _normal_equations(model: Model, heard: Heard, fits: Fits, row: int, x: Vector) -> _Equations:
     # The region's own precision holds a direction that the picks hardly fix, such as an aircraft's height.
-    at, J = place(model.chart, x), uniform_precision(model.half)
+    at, J = place(model.projection, x), uniform_precision(model.half)
     descent, total, emission, mean, chi2 = scaled(times(J, x), -1.0), 0.0, 0.0, (0.0, 0.0, 0.0), 0.0
     for j in range(fits.picks.shape[1]):
         weight = fits.weights[row, j]
@@ -106,7 +106,7 @@ def least_squares(model: Model, heard: Heard, fits: Fits, row: int, x: Vector, s
             best = here
         if walk.stuck or (better and dot(step, here.descent) < _CONVERGED):
             break
-    (C, root_det), at = invert(best.J), place(model.chart, walk.best_x)
+    (C, root_det), at = invert(best.J), place(model.projection, walk.best_x)
     root_det *= math.sqrt(best.total_weight)
     return Solved(walk.best_x, at, best.emission, C, root_det, best.mean_gradient, best.total_weight, best.chi2)
 

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit, logsumexp, softmax
 
-from pfl_sim.inference.search.arrivals.packed import clutter_rates, reverberation
 from pfl_sim.inference.search.arrivals.search import Found
+from pfl_sim.inference.search.arrivals.structures import clutter_rates, reverberation
 from pfl_sim.model.arrivals import ECHO_SCALES, FAINTER, ROUGH, Array, ArrivalSetup, Clutter, Errors, Hearing, Pulses
 from pfl_sim.model.geometry import Floats, Mask
 

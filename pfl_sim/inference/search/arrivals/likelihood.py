@@ -2,11 +2,11 @@
 
 import math
 
-from pfl_sim.flow.compiled.algebra import Vector
-from pfl_sim.flow.compiled.jit import inlined, subroutine
+from pfl_sim.compiling.jit import inlined, subroutine
 from pfl_sim.flow.compiled.tdoa import count_below
-from pfl_sim.inference.search.arrivals.packed import Heard, Model
+from pfl_sim.inference.search.arrivals.structures import Heard, Model
 from pfl_sim.model.arrivals import FAINTER, ROUGH
+from pfl_sim.model.compiled.algebra import Vector
 from pfl_sim.model.geometry import Indices
 
 _FAINT, _FAINTEST = math.exp(FAINTER[1]), math.exp(FAINTER[2])

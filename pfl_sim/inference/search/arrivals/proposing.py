@@ -6,13 +6,13 @@ it is fitted to them all.
 
 import math
 
-from pfl_sim.flow.compiled.algebra import Vector, plus, store_kernel, vector_at
-from pfl_sim.flow.compiled.jit import inlined, subroutine
+from pfl_sim.compiling.jit import constant, inlined, subroutine
 from pfl_sim.flow.compiled.tdoa import count_below
-from pfl_sim.inference.search.arrivals.board import BEST_ROW, DRAFT_ROW, NOBODY, Board, count_fit, uniform
 from pfl_sim.inference.search.arrivals.fitting import Solved, count_firm, expect, fit, least_squares
 from pfl_sim.inference.search.arrivals.likelihood import chances_to_hear, firm_density, nearest_free, times_each
-from pfl_sim.inference.search.arrivals.packed import Fits, Heard, Layout, Model, constant, copy_row
+from pfl_sim.inference.search.arrivals.state import BEST_ROW, DRAFT_ROW, NOBODY, SearchState, count_fit, uniform
+from pfl_sim.inference.search.arrivals.structures import Fits, Heard, Layout, Model, copy_row
+from pfl_sim.model.compiled.algebra import Vector, plus, store_kernel, vector_at
 from pfl_sim.model.geometry import Indices
 
 CONTENDER = -4.0  # a fit with less log evidence cannot matter, even as a rival
@@ -41,9 +41,9 @@ def _reach(model: Model, layout: Layout, one: int, other: int) -> float:
 
 
 @subroutine
-def _list_partners(model: Model, layout: Layout, heard: Heard, board: Board, anchor: int) -> tuple[int, float]:
+def _list_partners(model: Model, layout: Layout, heard: Heard, state: SearchState, anchor: int) -> tuple[int, float]:
     """How many receivers have an open arrival near enough in time, and how many ways the nearest can be combined."""
-    own, partners, near = heard.receiver_of[anchor], board.partners, 2 * (model.fewest - 1)
+    own, partners, near = heard.receiver_of[anchor], state.partners, 2 * (model.fewest - 1)
     count, log_options = 0, 0.0
     for rank in range(len(model.variances)):
         j = layout.neighbours[own, rank]
@@ -52,7 +52,7 @@ def _list_partners(model: Model, layout: Layout, heard: Heard, board: Board, anc
         stop = count_below(heard.times, first, heard.starts[j + 1], heard.times[anchor] + reach)
         options = 0
         for m in range(first, stop):
-            options += board.reserved[m] < 0
+            options += state.reserved[m] < 0
         if options and j != own:
             partners.receivers[count], partners.firsts[count], partners.stops[count] = j, first, stop
             log_options += math.log(options) if count < near else 0.0
@@ -67,22 +67,22 @@ def _pick(model: Model, heard: Heard, fits: Fits, arrival: int) -> None:
 
 
 @subroutine
-def _draw(model: Model, heard: Heard, board: Board, anchor: int, partners: int) -> None:
+def _draw(model: Model, heard: Heard, state: SearchState, anchor: int, partners: int) -> None:
     """Fill the draft with the anchor and the fewest other arrivals that fix a source."""
-    fits = board.fits
+    fits = state.fits
     for j in range(len(model.variances)):
         fits.picks[DRAFT_ROW, j], fits.weights[DRAFT_ROW, j] = -1, 0.0
     _pick(model, heard, fits, anchor)
     for _ in range(model.fewest - 1):
         # Near receivers are likeliest to hear the same source, and far ones fix it best: the rank is log-uniform.
-        rank = min(int(3.0 * (1.0 + partners / 3.0) ** uniform(board)) - 3, partners - 1)
-        while fits.picks[DRAFT_ROW, board.partners.receivers[rank]] >= 0:
+        rank = min(int(3.0 * (1.0 + partners / 3.0) ** uniform(state)) - 3, partners - 1)
+        while fits.picks[DRAFT_ROW, state.partners.receivers[rank]] >= 0:
             rank = (rank + 1) % partners
         arrival, total = -1, 0.0
-        for m in range(board.partners.firsts[rank], board.partners.stops[rank]):
-            if board.reserved[m] < 0:
+        for m in range(state.partners.firsts[rank], state.partners.stops[rank]):
+            if state.reserved[m] < 0:
                 total += heard.rarity[m]
-                arrival = m if arrival < 0 or uniform(board) * total < heard.rarity[m] else arrival
+                arrival = m if arrival < 0 or uniform(state) * total < heard.rarity[m] else arrival
         _pick(model, heard, fits, arrival)
 
 
@@ -99,9 +99,9 @@ def _is_possible(model: Model, layout: Layout, heard: Heard, picks: Indices) -> 
 
 
 @subroutine
-def best_node(layout: Layout, heard: Heard, board: Board, row: int, first: int, stop: int) -> Vector:
+def best_node(layout: Layout, heard: Heard, state: SearchState, row: int, first: int, stop: int) -> Vector:
     """Of a run of nodes, the one that fits a row's firm picks best."""
-    fits, misfits, reference = board.fits, board.misfits[first:stop], -1
+    fits, misfits, reference = state.fits, state.misfits[first:stop], -1
     for node in range(len(misfits)):
         misfits[node] = 0.0
     for j in range(fits.picks.shape[1]):
@@ -120,16 +120,16 @@ def best_node(layout: Layout, heard: Heard, board: Board, row: int, first: int, 
 
 
 @subroutine
-def _promise(model: Model, heard: Heard, board: Board, solved: Solved) -> float:
+def _promise(model: Model, heard: Heard, state: SearchState, solved: Solved) -> float:
     """The draft's log evidence, roughly: each other receiver is weighed as if it were the only one."""
     product, log_scale = model.loudness, model.log_prior - math.log(solved.root_det) - 0.5 * solved.chi2
     for j in range(len(model.variances)):
-        expected, pick = expect(model, heard, solved, j, NOBODY, 0.0), board.fits.picks[DRAFT_ROW, j]
+        expected, pick = expect(model, heard, solved, j, NOBODY, 0.0), state.fits.picks[DRAFT_ROW, j]
         if pick >= 0:
             missed, gain = 0.0, heard.rarity[pick] / math.sqrt(2.0 * math.pi * model.variances[j])
         else:
             missed, gain = 1.0, model.wrong_share
-            for m in nearest_free(heard, board.reserved, j, expected.time):
+            for m in nearest_free(heard, state.reserved, j, expected.time):
                 if m >= 0:
                     gain += heard.rarity[m] * firm_density(model, j, heard.times[m] - expected.time, expected.spread)[0]
         factors = plus((missed, missed, missed), gain - missed, chances_to_hear(model, j, expected.distance))
@@ -139,36 +139,36 @@ def _promise(model: Model, heard: Heard, board: Board, solved: Solved) -> float:
 
 @subroutine
 def propose(
-    model: Model, layout: Layout, heard: Heard, board: Board, anchor: int, effort: float, most_draws: int
+    model: Model, layout: Layout, heard: Heard, state: SearchState, anchor: int, effort: float, most_draws: int
 ) -> tuple[bool, float]:
     """Whether BEST_ROW now has a contender, and the ways of combining the nearest receivers' arrivals.
 
     `effort` is the number of draws for each way.
     """
-    fits, nodes = board.fits, len(layout.nodes)
-    partners, ways = _list_partners(model, layout, heard, board, anchor)
+    fits, nodes = state.fits, len(layout.nodes)
+    partners, ways = _list_partners(model, layout, heard, state, anchor)
     if partners < model.fewest - 1:
         return False, 0.0
     effort = min(effort, 2.0 + 3.0 * (partners - model.fewest + 1))
     fits.log_evidence[BEST_ROW], bar = CONTENDER, _HOPELESS
-    budget = board.draws[0] + most_draws
+    budget = state.draws[0] + most_draws
     for draw in range(int(min(effort * ways, most_draws)) + 1):
-        if board.draws[0] > budget:
+        if state.draws[0] > budget:
             break
-        board.draws[0] += 1
-        _draw(model, heard, board, anchor, partners)
+        state.draws[0] += 1
+        _draw(model, heard, state, anchor, partners)
         # The same arrivals can have two solutions, so some fits start in a random half of the region.
-        first = int(uniform(board) * (nodes // 2)) if draw % 3 == 2 else 0
+        first = int(uniform(state) * (nodes // 2)) if draw % 3 == 2 else 0
         if not _is_possible(model, layout, heard, fits.picks[DRAFT_ROW]):
             continue
-        start = best_node(layout, heard, board, DRAFT_ROW, first, first + nodes // 2 if draw % 3 == 2 else nodes)
+        start = best_node(layout, heard, state, DRAFT_ROW, first, first + nodes // 2 if draw % 3 == 2 else nodes)
         solved = least_squares(model, heard, fits, DRAFT_ROW, start, _QUICK_STEPS)
-        promise = _promise(model, heard, board, solved) if solved.chi2 < _MISFIT else -math.inf
+        promise = _promise(model, heard, state, solved) if solved.chi2 < _MISFIT else -math.inf
         if not promise > bar:
             continue
         store_kernel(fits.kernels, DRAFT_ROW, solved.x, solved.covariance)
-        count_fit(board)
-        log_evidence = fit(model, heard, fits, DRAFT_ROW, board.reserved)
+        count_fit(state)
+        log_evidence = fit(model, heard, fits, DRAFT_ROW, state.reserved)
         own = heard.receiver_of[anchor]
         if fits.picks[DRAFT_ROW, own] == anchor and fits.weights[DRAFT_ROW, own] > 0.0:
             bar = max(bar, promise - _NEARLY_AS_GOOD)

@@ -6,26 +6,36 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from pfl_sim.flow.compiled.algebra import covariance_at, dot, plus, store_kernel, vector_at
-from pfl_sim.flow.compiled.by_reference import by_reference
-from pfl_sim.flow.compiled.jit import compiled, subroutine
+from pfl_sim.compiling.by_reference import by_reference
+from pfl_sim.compiling.jit import compiled, constant, subroutine
 from pfl_sim.flow.compiled.update import unpack
-from pfl_sim.inference.search.arrivals.board import (
+from pfl_sim.inference.search.arrivals.fitting import count_firm, fit
+from pfl_sim.inference.search.arrivals.found import Found, Guesses
+from pfl_sim.inference.search.arrivals.proposing import CONTENDER, best_node, is_trusted, propose
+from pfl_sim.inference.search.arrivals.selection import force_in, undo
+from pfl_sim.inference.search.arrivals.state import (
     BEST_ROW,
     DRAFT_ROW,
     FIRST_ROW,
     NOBODY,
-    Board,
+    SearchState,
     append,
     can_go_on,
     hand_over,
     is_chosen,
     is_known,
-    new_board,
+    new_state,
 )
-from pfl_sim.inference.search.arrivals.fitting import count_firm, fit
-from pfl_sim.inference.search.arrivals.found import Found, Guesses
-from pfl_sim.inference.search.arrivals.hedging import (
+from pfl_sim.inference.search.arrivals.structures import (
+    Heard,
+    Layout,
+    Model,
+    copy_row,
+    pack_layout,
+    pack_model,
+    pack_pulses,
+)
+from pfl_sim.inference.search.arrivals.uncertainty import (
     Doubts,
     Sightings,
     clear_doubts,
@@ -35,20 +45,9 @@ from pfl_sim.inference.search.arrivals.hedging import (
     note_ghost,
     note_loser,
 )
-from pfl_sim.inference.search.arrivals.packed import (
-    Heard,
-    Layout,
-    Model,
-    constant,
-    copy_row,
-    pack_layout,
-    pack_model,
-    pack_pulses,
-)
-from pfl_sim.inference.search.arrivals.proposing import CONTENDER, best_node, is_trusted, propose
-from pfl_sim.inference.search.arrivals.selection import force_in, undo
 from pfl_sim.inference.search.delays.box import clip
 from pfl_sim.model.arrivals import Array, ArrivalSetup, Pulses
+from pfl_sim.model.compiled.algebra import covariance_at, dot, plus, store_kernel, vector_at
 from pfl_sim.model.geometry import Floats, Indices
 
 # What each pass leaves alone: the arrivals of trusted sources, none, or those of all sources.
@@ -88,27 +87,27 @@ def _uniforms(seed: int) -> Floats:
 def search(setup: ArrivalSetup, pulses: Pulses, seed: int, plan: Plan = Plan()) -> Found:  # noqa: B008
     """All pulses get the same random numbers, wherever they are in a file."""
     array, layout = setup.array, pack_layout(setup.array)
-    board = new_board(len(pulses), len(array.receivers), len(layout.nodes), _uniforms(seed))
+    state = new_state(len(pulses), len(array.receivers), len(layout.nodes), _uniforms(seed))
     if plan.guesses is not None:
-        _put_on(board, plan.guesses, setup)
-    doubts, seen = new_doubts(len(board.fits.picks)), new_sightings(*board.fits.picks.shape)
+        _put_on(state, plan.guesses, setup)
+    doubts, seen = new_doubts(len(state.fits.picks)), new_sightings(*state.fits.picks.shape)
     anchors = np.argsort(-pulses.times if plan.backward else pulses.times, kind="stable")
     work = _Work(anchors, plan.passes, min(_DRAWS_AN_ANCHOR, _DRAWS_A_PASS // max(len(pulses), 1)))
-    crowded = _search(pack_model(setup), layout, pack_pulses(setup, pulses), board, doubts, seen, work)
-    return _read_off(board, doubts, seen, array, crowded)
+    crowded = _search(pack_model(setup), layout, pack_pulses(setup, pulses), state, doubts, seen, work)
+    return _read_off(state, doubts, seen, array, crowded)
 
 
-def _put_on(board: Board, guesses: Guesses, setup: ArrivalSetup) -> None:
-    fits, rows = board.fits, slice(FIRST_ROW, FIRST_ROW + len(guesses.positions))
+def _put_on(state: SearchState, guesses: Guesses, setup: ArrivalSetup) -> None:
+    fits, rows = state.fits, slice(FIRST_ROW, FIRST_ROW + len(guesses.positions))
     fits.kernels[rows, :3] = guesses.positions - setup.array.space.region.centre
     fits.picks[rows], fits.weights[rows] = guesses.picks, guesses.firm / pack_model(setup).variances
-    board.used[0] = rows.stop
+    state.used[0] = rows.stop
 
 
-def _read_off(board: Board, doubts: Doubts, seen: Sightings, array: Array, crowded: bool) -> Found:
+def _read_off(state: SearchState, doubts: Doubts, seen: Sightings, array: Array, crowded: bool) -> Found:
     """The chosen rows in the order of their emissions, in map metres and seconds."""
-    fits, speed = board.fits, array.speed
-    rows = np.unique(board.holder[board.holder >= 0])
+    fits, speed = state.fits, array.speed
+    rows = np.unique(state.holder[state.holder >= 0])
     rows = rows[np.argsort(seen.emissions[rows], kind="stable")]
     (positions, covariances), centre = unpack(fits.kernels[rows]), array.space.region.centre
     return Found(
@@ -131,131 +130,131 @@ def _read_off(board: Board, doubts: Doubts, seen: Sightings, array: Array, crowd
 
 
 @subroutine
-def _is_settled(model: Model, heard: Heard, board: Board, arrival: int) -> bool:
+def _is_settled(model: Model, heard: Heard, state: SearchState, arrival: int) -> bool:
     """Whether an arrival that has a holder is a firm pick of a trusted source."""
-    row = board.holder[arrival]
-    return board.fits.weights[row, heard.receiver_of[arrival]] > 0.0 and is_trusted(model, board.fits, row)
+    row = state.holder[arrival]
+    return state.fits.weights[row, heard.receiver_of[arrival]] > 0.0 and is_trusted(model, state.fits, row)
 
 
 @subroutine
-def _reserve(model: Model, heard: Heard, board: Board, kind: int) -> bool:
+def _reserve(model: Model, heard: Heard, state: SearchState, kind: int) -> bool:
     """Set what a pass leaves alone; return whether every pick is settled."""
     all_trusted = True
-    for m in range(len(board.holder)):
-        row = board.holder[m]
-        trusted = row < 0 or _is_settled(model, heard, board, m)
-        board.reserved[m] = row if kind == _ALL or (kind == _TRUSTED and trusted) else NOBODY
+    for m in range(len(state.holder)):
+        row = state.holder[m]
+        trusted = row < 0 or _is_settled(model, heard, state, m)
+        state.reserved[m] = row if kind == _ALL or (kind == _TRUSTED and trusted) else NOBODY
         all_trusted &= trusted
     return all_trusted
 
 
 @subroutine
-def _try(model: Model, heard: Heard, board: Board, doubts: Doubts, row: int, noting: bool | np.bool_) -> float:
+def _try(model: Model, heard: Heard, state: SearchState, doubts: Doubts, row: int, noting: bool | np.bool_) -> float:
     """Force a row in, and keep the change if it is a gain; return that gain."""
-    rows = board.used[0]
-    gain, victims = force_in(model, heard, board, row)
+    rows = state.used[0]
+    gain, victims = force_in(model, heard, state, row)
     if gain > _BETTER:
         return gain
     if noting:
-        note_loser(board, doubts, victims, rows, max(-gain, 0.0))
-    undo(board, rows)
+        note_loser(state, doubts, victims, rows, max(-gain, 0.0))
+    undo(state, rows)
     return 0.0
 
 
 @subroutine
-def _add_second_thoughts(model: Model, layout: Layout, heard: Heard, board: Board, row: int) -> None:
+def _add_second_thoughts(model: Model, layout: Layout, heard: Heard, state: SearchState, row: int) -> None:
     """Add the fits of a chosen row with any arrival that it likes, from its mirror image, and from other starts.
 
     A nearly flat array hardly tells a source from its reflection, and a few receivers can also fix a second one.
     """
-    fits, nodes, normal = board.fits, len(layout.nodes), layout.normal
+    fits, nodes, normal = state.fits, len(layout.nodes), layout.normal
     x, few = vector_at(fits.kernels, row), count_firm(fits, row) <= model.fewest + 2
     mirrored = clip(plus(x, -2.0 * dot(plus(x, -1.0, layout.on_plane), normal), normal), model.half)
     for attempt in range(2 + _RESTARTS if few else 2):
         start, part = x if attempt == 0 else mirrored, attempt - 2
         if part >= 0:
-            start = best_node(layout, heard, board, row, part * nodes // _RESTARTS, (part + 1) * nodes // _RESTARTS)
+            start = best_node(layout, heard, state, row, part * nodes // _RESTARTS, (part + 1) * nodes // _RESTARTS)
         copy_row(fits, row, DRAFT_ROW)
         store_kernel(fits.kernels, DRAFT_ROW, start, covariance_at(fits.kernels, row))
-        contends = fit(model, heard, fits, DRAFT_ROW, board.reserved) > CONTENDER
-        if contends and can_go_on(board) and not is_known(board, DRAFT_ROW):
-            append(board, DRAFT_ROW)
+        contends = fit(model, heard, fits, DRAFT_ROW, state.reserved) > CONTENDER
+        if contends and can_go_on(state) and not is_known(state, DRAFT_ROW):
+            append(state, DRAFT_ROW)
 
 
 @subroutine
-def _challenge(model: Model, heard: Heard, board: Board, doubts: Doubts) -> float:
+def _challenge(model: Model, heard: Heard, state: SearchState, doubts: Doubts) -> float:
     """Try every row that is not chosen. If none gains anything, `doubts` is complete."""
-    clear_doubts(board, doubts)
+    clear_doubts(state, doubts)
     gain = 0.0
-    for row in range(FIRST_ROW, board.used[0]):
-        if can_go_on(board) and not is_chosen(board, row):
-            gain += _try(model, heard, board, doubts, row, gain == 0.0)
+    for row in range(FIRST_ROW, state.used[0]):
+        if can_go_on(state) and not is_chosen(state, row):
+            gain += _try(model, heard, state, doubts, row, gain == 0.0)
     return gain
 
 
 @subroutine
 def _pass(
-    model: Model, layout: Layout, heard: Heard, board: Board, doubts: Doubts, work: _Work, kind: int
+    model: Model, layout: Layout, heard: Heard, state: SearchState, doubts: Doubts, work: _Work, kind: int
 ) -> tuple[float, float]:
     """Propose a source for each anchor that is open; return the gain, and the most ways that any anchor had."""
     gain = most_ways = 0.0
-    if _reserve(model, heard, board, kind) and kind == _ALL:
+    if _reserve(model, heard, state, kind) and kind == _ALL:
         return gain, most_ways
     for anchor in work.anchors:
-        if not can_go_on(board):
+        if not can_go_on(state):
             break
-        if board.holder[anchor] >= 0 and (kind == _ALL or _is_settled(model, heard, board, anchor)):
+        if state.holder[anchor] >= 0 and (kind == _ALL or _is_settled(model, heard, state, anchor)):
             continue
-        proposed, ways = propose(model, layout, heard, board, anchor, _EFFORTS[kind], work.draws)
+        proposed, ways = propose(model, layout, heard, state, anchor, _EFFORTS[kind], work.draws)
         most_ways = max(most_ways, ways)
-        if proposed and can_go_on(board) and not is_known(board, BEST_ROW):
-            gained = _try(model, heard, board, doubts, append(board, BEST_ROW), _NOT_NOTING)
+        if proposed and can_go_on(state) and not is_known(state, BEST_ROW):
+            gained = _try(model, heard, state, doubts, append(state, BEST_ROW), _NOT_NOTING)
             if gained > 0.0:
                 gain += gained
-                _reserve(model, heard, board, kind)
+                _reserve(model, heard, state, kind)
     return gain, most_ways
 
 
 @subroutine
-def _reconsider(model: Model, layout: Layout, heard: Heard, board: Board, doubts: Doubts) -> float:
+def _reconsider(model: Model, layout: Layout, heard: Heard, state: SearchState, doubts: Doubts) -> float:
     """Try the rows that are not chosen, until none gains anything; return the gain."""
-    _reserve(model, heard, board, _NONE)
-    for row in range(FIRST_ROW, board.used[0]):
-        if is_chosen(board, row):
-            _add_second_thoughts(model, layout, heard, board, row)
+    _reserve(model, heard, state, _NONE)
+    for row in range(FIRST_ROW, state.used[0]):
+        if is_chosen(state, row):
+            _add_second_thoughts(model, layout, heard, state, row)
     total = 0.0
     for _ in range(_ROUNDS):
-        gain = _challenge(model, heard, board, doubts)
+        gain = _challenge(model, heard, state, doubts)
         if gain == 0.0:
             return total
         total += gain
-    clear_doubts(board, doubts)
+    clear_doubts(state, doubts)
     return total
 
 
 @compiled
 def _search(
-    model: Model, layout: Layout, heard: Heard, board: Board, doubts: Doubts, sightings: Sightings, work: _Work
+    model: Model, layout: Layout, heard: Heard, state: SearchState, doubts: Doubts, sightings: Sightings, work: _Work
 ) -> bool:
-    """Fill the board, the doubts and the sightings; return whether the arrivals were too crowded to try."""
-    for guess in range(FIRST_ROW, board.used[0]):
-        if fit(model, heard, board.fits, guess, board.holder) > 0.0:
-            hand_over(board, guess, guess)
+    """Fill the state, the doubts and the sightings; return whether the arrivals were too crowded to try."""
+    for guess in range(FIRST_ROW, state.used[0]):
+        if fit(model, heard, state.fits, guess, state.holder) > 0.0:
+            hand_over(state, guess, guess)
     crowded, passes = False, 0
     for _ in range(_ROUNDS):
         progress = 0.0
         for kind in range(len(_EFFORTS)):
-            if passes < work.passes and board.draws[0] < work.draws * len(work.anchors):
-                gain, ways = _pass(model, layout, heard, board, doubts, work, kind)
+            if passes < work.passes and state.draws[0] < work.draws * len(work.anchors):
+                gain, ways = _pass(model, layout, heard, state, doubts, work, kind)
                 # The first pass always gains, and that is no reason for another round.
                 progress += gain if passes else 0.0
                 crowded |= passes == 0 and ways > _TOO_MANY * work.draws
                 passes += 1
-        if progress + _reconsider(model, layout, heard, board, doubts) < _PROGRESS:
+        if progress + _reconsider(model, layout, heard, state, doubts) < _PROGRESS:
             break
-    for row in range(FIRST_ROW, board.used[0]):
-        if is_chosen(board, row):
-            describe(model, heard, board, doubts, sightings, row)
+    for row in range(FIRST_ROW, state.used[0]):
+        if is_chosen(state, row):
+            describe(model, heard, state, doubts, sightings, row)
         else:
-            note_ghost(board, doubts, row)
-    return crowded or not can_go_on(board)
+            note_ghost(state, doubts, row)
+    return crowded or not can_go_on(state)

@@ -3,8 +3,8 @@
 import math
 from typing import NamedTuple
 
-from pfl_sim.flow.compiled.algebra import Symmetric, Vector, blend, cholesky, determinant, dot, inverse, plus, times
-from pfl_sim.flow.compiled.jit import inlined, subroutine
+from pfl_sim.compiling.jit import inlined, subroutine
+from pfl_sim.model.compiled.algebra import Symmetric, Vector, blend, cholesky, determinant, dot, inverse, plus, times
 
 _PINNED = 1e12  # how much stiffer than the rest an axis is made, to hold it on the region's edge
 _SHORTEST_STEP = 1e-2  # as a share of Newton's

@@ -7,7 +7,19 @@ log evidence is Laplace's approximation of the odds that it exists, against its 
 import math
 from typing import NamedTuple
 
-from pfl_sim.flow.compiled.algebra import (
+from pfl_sim.compiling.by_reference import by_reference
+from pfl_sim.compiling.jit import compiled, inlined, subroutine
+from pfl_sim.flow.compiled.tdoa import count_below, curvature_variance, linearize
+from pfl_sim.inference.search.delays.box import (
+    clip,
+    free_part,
+    invert,
+    newton_step,
+    start_walk,
+    uniform_precision,
+    walk_on,
+)
+from pfl_sim.model.compiled.algebra import (
     Symmetric,
     Vector,
     cholesky,
@@ -19,18 +31,6 @@ from pfl_sim.flow.compiled.algebra import (
     store_kernel,
     times,
     vector_at,
-)
-from pfl_sim.flow.compiled.by_reference import by_reference
-from pfl_sim.flow.compiled.jit import compiled, inlined, subroutine
-from pfl_sim.flow.compiled.tdoa import count_below, curvature_variance, linearize
-from pfl_sim.inference.search.delays.box import (
-    clip,
-    free_part,
-    invert,
-    newton_step,
-    start_walk,
-    uniform_precision,
-    walk_on,
 )
 from pfl_sim.model.geometry import Floats, Indices, Mask
 

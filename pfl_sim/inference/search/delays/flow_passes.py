@@ -15,9 +15,9 @@ from pfl_sim.inference.methods import Method
 from pfl_sim.inference.paper.delays.births import tiled_births
 from pfl_sim.inference.paper.delays.mixture import MixtureBeliefs
 from pfl_sim.inference.paper.delays.sensor_loop import sensor_loop
-from pfl_sim.inference.search.delays.frame import Fits, Frame
 from pfl_sim.inference.search.delays.gathering import Leftovers
 from pfl_sim.inference.search.delays.repeats import contenders
+from pfl_sim.inference.search.delays.structures import Fits, FrameFitter
 
 _KERNELS_PER_OCTAVE = 32  # of scale, between the shortest baseline and the region
 _MOST_DOUBLINGS = 1  # of the kernels, as passes find nothing
@@ -30,13 +30,13 @@ _PATIENCE = 12  # fruitless passes
 
 
 class FlowPasses:
-    def __init__(self, frame: Frame, method: Method, rng: np.random.Generator, work: Diagnostics) -> None:
+    def __init__(self, frame: FrameFitter, method: Method, rng: np.random.Generator, work: Diagnostics) -> None:
         self._frame, self._rng, self._work = frame, rng, work
         setup, shortest = frame.setup, float(frame.setup.baselines.min())
         self._coarse = frame  # the same measurements, with no less noise than the search can work with
         if setup.range_std < _SHARPEST * shortest:
             noisier = replace(setup, noise_std=_SHARPEST * shortest / setup.speed)
-            self._coarse = Frame(noisier, np.split(frame.ranges, frame.starts[1:-1]), frame.expected)
+            self._coarse = FrameFitter(noisier, np.split(frame.ranges, frame.starts[1:-1]), frame.expected)
         assert method.kind.diffusion is not None
         diffusion, schedule = method.kind.diffusion(method), method.schedule.build()
         self._flow = FlowUpdate(

@@ -12,8 +12,8 @@ import numpy as np
 from scipy.special import bdtr
 
 from pfl_sim.inference.estimate import Diagnostics
-from pfl_sim.inference.search.delays.frame import Fits, Frame
 from pfl_sim.inference.search.delays.repeats import CONTENDER, contenders, distinct
+from pfl_sim.inference.search.delays.structures import Fits, FrameFitter
 from pfl_sim.inference.search.delays.weighing import Weighed, weigh
 from pfl_sim.model.geometry import Floats, Mask
 
@@ -34,7 +34,7 @@ class Leftovers(NamedTuple):
 
     sources: float  # the mean number that are in no candidate
     available: Floats  # for each measurement, from 0 to 1
-    taken: Mask  # those that new fits may not pick, as from `Frame.taken_by`
+    taken: Mask  # those that new fits may not pick, as from `FrameFitter.taken_by`
 
 
 class Proposer(Protocol):
@@ -51,7 +51,7 @@ class Candidates(NamedTuple):
     unfound: float  # the mean number of sources that are in none of them
 
 
-def gather(frame: Frame, proposer: Proposer, work: Diagnostics) -> Candidates:
+def gather(frame: FrameFitter, proposer: Proposer, work: Diagnostics) -> Candidates:
     """Propose and weigh until no more sources are likely to be found."""
     pool, existence, fewest = Fits.none(frame.sensors), np.empty(0), _NEVER_FOUND * frame.expected
     left, most_found, fruitless = Leftovers(frame.expected, np.ones(len(frame.ranges)), frame.taken_by(pool)), 0.0, 0
@@ -71,14 +71,14 @@ def gather(frame: Frame, proposer: Proposer, work: Diagnostics) -> Candidates:
     return Candidates(pool, existence, fewest)
 
 
-def _worth_searching(frame: Frame, left: Leftovers, overlooked: float) -> bool:
+def _worth_searching(frame: FrameFitter, left: Leftovers, overlooked: float) -> bool:
     unclaimed = ~left.taken[:-1]
     if not (overlooked and unclaimed.any()):
         return False
     return frame.log_odds_of_another(unclaimed) + math.log(overlooked) > _SURE
 
 
-def _reweigh(frame: Frame, pool: Fits, unfound: float, work: Diagnostics) -> tuple[Fits, Floats, Leftovers]:
+def _reweigh(frame: FrameFitter, pool: Fits, unfound: float, work: Diagnostics) -> tuple[Fits, Floats, Leftovers]:
     room = min(round(_POOL_A_SOURCE * (frame.expected + 2)), max(_POOL_WORK // frame.sensors, _POOL_A_SOURCE))
     order = np.arange(len(pool))
     for again in (True, False):
@@ -92,7 +92,7 @@ def _reweigh(frame: Frame, pool: Fits, unfound: float, work: Diagnostics) -> tup
     return pool, existence, _leftovers(frame, pool, existence, weighed.available, unfound)
 
 
-def _leftovers(frame: Frame, pool: Fits, existence: Floats, available: Floats, unfound: float) -> Leftovers:
+def _leftovers(frame: FrameFitter, pool: Fits, existence: Floats, available: Floats, unfound: float) -> Leftovers:
     believed = int(np.count_nonzero(existence > 0.5))
     picks = pool.picks[:believed]
     # One with few detections may be a ghost, and is not to hide the sources whose measurements it has.
@@ -111,7 +111,7 @@ def _fewest_usual_detections(sensors: int, p_d: float) -> int:
     return int(np.searchsorted(bdtr(np.arange(sensors + 1), sensors, p_d), _DOUBTFUL))
 
 
-def _take_likeliest_picks(frame: Frame, weighed: Weighed) -> bool:
+def _take_likeliest_picks(frame: FrameFitter, weighed: Weighed) -> bool:
     """Refit, in place, those whose nearest measurements have turned out to be others'. Return whether any was."""
     pool, picks = weighed.pool, weighed.weights.picks
     rows = ((picks != pool.picks).any(axis=1) & (weighed.weights.existence > _WORTH_A_REFIT)).nonzero()[0]

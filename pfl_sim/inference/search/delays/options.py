@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfl_sim.flow.compiled.algebra import covariance_at, dot, times, vector_at
-from pfl_sim.flow.compiled.by_reference import by_reference
-from pfl_sim.flow.compiled.jit import compiled
+from pfl_sim.compiling.by_reference import by_reference
+from pfl_sim.compiling.jit import compiled
 from pfl_sim.flow.compiled.tdoa import count_below
 from pfl_sim.inference.search.delays.fitting import LEVERAGE, Measured, linearize_sensor, without_pick
-from pfl_sim.inference.search.delays.frame import Fits, Frame
+from pfl_sim.inference.search.delays.structures import Fits, FrameFitter
+from pfl_sim.model.compiled.algebra import covariance_at, dot, times, vector_at
 from pfl_sim.model.geometry import Floats, Indices
 
 OWN, OPTIONS = 0, 3  # its own pick comes first, and then the nearest others
@@ -27,7 +27,7 @@ class Options(NamedTuple):
     pulls: Floats  # [source, sensor, axis]: how far a residual of 1 moves the source
 
 
-def options_of(frame: Frame, sources: Fits) -> Options:
+def options_of(frame: FrameFitter, sources: Fits) -> Options:
     shape = (*sources.picks.shape, OPTIONS)
     options = Options(np.empty(shape, np.int64), np.empty(shape), np.empty(shape), np.empty((*shape[:2], 3)))
     _list_options(frame.measured, sources.kernels, sources.picks, options)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pfl_sim.flow.compiled.algebra import blend, cholesky, covariance_at, dot, inverse, lower_times, plus, vector_at
-from pfl_sim.flow.compiled.jit import compiled, inlined
-from pfl_sim.inference.search.delays.frame import Fits, Frame, Rows
+from pfl_sim.compiling.jit import compiled, inlined
+from pfl_sim.inference.search.delays.structures import Fits, FrameFitter, Rows
+from pfl_sim.model.compiled.algebra import blend, cholesky, covariance_at, dot, inverse, lower_times, plus, vector_at
 from pfl_sim.model.geometry import Indices
 
 CONTENDER = -3.0  # a fit with less log evidence cannot matter, even as a rival
@@ -12,7 +12,7 @@ SAME_PLACE = 3.0  # standard deviations of the gap
 _PICKS_TRIED = 3  # in looking for an earlier fit of the same source
 
 
-def distinct(frame: Frame, fits: Fits, order: Indices) -> Fits:
+def distinct(frame: FrameFitter, fits: Fits, order: Indices) -> Fits:
     """These rows without the repeats of earlier ones. Mirror images share their picks, and both stay."""
     if len(order) < 2:
         return fits[order]
@@ -21,7 +21,7 @@ def distinct(frame: Frame, fits: Fits, order: Indices) -> Fits:
     return fits[kept[: _keep_distinct(fits.arrays, order, kept, last, before)]]
 
 
-def contenders(frame: Frame, fits: Fits) -> Fits:
+def contenders(frame: FrameFitter, fits: Fits) -> Fits:
     """Best first, without repeats."""
     return distinct(frame, fits, fits.best_first[: np.count_nonzero(fits.log_evidence > CONTENDER)])
 

@@ -4,19 +4,19 @@ import math
 
 import numpy as np
 
-from pfl_sim.flow.compiled.algebra import MEAN
 from pfl_sim.inference.estimate import Diagnostics, Estimate
 from pfl_sim.inference.methods import Method
 from pfl_sim.inference.paper.delays.births import tiled_births
 from pfl_sim.inference.paper.delays.sensor_loop import detection_probability
 from pfl_sim.inference.search.delays.flow_passes import FlowPasses
-from pfl_sim.inference.search.delays.frame import Fits, Frame
 from pfl_sim.inference.search.delays.gathering import Candidates, Proposer, gather
 from pfl_sim.inference.search.delays.repeats import contenders, distinct
 from pfl_sim.inference.search.delays.selection import challenge, fill, settle
-from pfl_sim.inference.search.delays.sieve import Sieve
-from pfl_sim.inference.search.delays.uncertainty import hedge, too_crowded
+from pfl_sim.inference.search.delays.structures import Fits, FrameFitter
+from pfl_sim.inference.search.delays.subdivision import Subdivision
+from pfl_sim.inference.search.delays.uncertainty import too_crowded, with_uncertainty
 from pfl_sim.inference.search.delays.weighing import weigh
+from pfl_sim.model.compiled.algebra import MEAN
 from pfl_sim.model.geometry import Floats, Indices, Setup
 
 _TIERS = (0.9, 0.5, 0.1, -1.0)  # of existence, in which candidates are chosen
@@ -27,12 +27,12 @@ _FEWEST_EXPECTED = 0.2
 
 def search(setup: Setup, ranges: list[Floats], method: Method, rng: np.random.Generator) -> Estimate:
     """`setup` is centred, and each sensor's `ranges` are sorted."""
-    frame, work = Frame(setup, ranges, method.expected_sources or sources_suggested(setup, ranges)), Diagnostics()
+    frame, work = FrameFitter(setup, ranges, method.expected_sources or sources_suggested(setup, ranges)), Diagnostics()
     return choose(frame, gather(frame, proposer_for(frame, method, rng, work), work), work)
 
 
-def proposer_for(frame: Frame, method: Method, rng: np.random.Generator, work: Diagnostics) -> Proposer:
-    return FlowPasses(frame, method, rng, work) if method.proposes_by_flow else Sieve(frame, work)
+def proposer_for(frame: FrameFitter, method: Method, rng: np.random.Generator, work: Diagnostics) -> Proposer:
+    return FlowPasses(frame, method, rng, work) if method.proposes_by_flow else Subdivision(frame, work)
 
 
 def sources_suggested(setup: Setup, ranges: list[Floats]) -> float:
@@ -44,7 +44,7 @@ def sources_suggested(setup: Setup, ranges: list[Floats]) -> float:
     return max(surplus / detection_probability(setup), _FEWEST_EXPECTED)
 
 
-def choose(frame: Frame, candidates: Candidates, work: Diagnostics) -> Estimate:
+def choose(frame: FrameFitter, candidates: Candidates, work: Diagnostics) -> Estimate:
     """The best explanation of the frame by these candidates, with its doubts."""
     pool, chosen, first = candidates.pool, Fits.none(frame.sensors), 0
     for tier in _TIERS:
@@ -57,12 +57,12 @@ def choose(frame: Frame, candidates: Candidates, work: Diagnostics) -> Estimate:
     pool = chosen + pool
     pool = distinct(frame, pool, _worth_weighing(frame, pool, len(chosen)))
     weighed = weigh(frame, pool, _STILL_UNFOUND * candidates.unfound)
-    found = hedge(frame, chosen, losers, weighed, work)
+    found = with_uncertainty(frame, chosen, losers, weighed, work)
     work.crowded = too_crowded(frame, found)
     return found
 
 
-def _worth_weighing(frame: Frame, pool: Fits, chosen: int) -> Indices:
+def _worth_weighing(frame: FrameFitter, pool: Fits, chosen: int) -> Indices:
     """The rows, but for fits with no pick to spare that contest a chosen one with some. The first are the chosen.
 
     Such a fit can be so vague that it has options at every sensor, and belief propagation lets it win by them.
@@ -73,7 +73,7 @@ def _worth_weighing(frame: Frame, pool: Fits, chosen: int) -> Indices:
     return np.flatnonzero(spare | ~frame.taken_by(pool[np.flatnonzero(spare[:chosen])])[pool.picks].any(axis=1))
 
 
-def _other_roots(frame: Frame, chosen: Fits) -> Fits:
+def _other_roots(frame: FrameFitter, chosen: Fits) -> Fits:
     """Fits of the same picks from other starts, since the same delays can have two solutions.
 
     A nearly flat array hardly tells a source from its reflection, and the fewest receivers that fix a

@@ -7,10 +7,10 @@ every other strong candidate is then forced in, to see what it displaces.
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from pfl_sim.flow.compiled.jit import compiled
-from pfl_sim.inference.search.delays.frame import Fits, Frame, Rows
+from pfl_sim.compiling.jit import compiled
 from pfl_sim.inference.search.delays.options import OWN, Options, options_of
 from pfl_sim.inference.search.delays.repeats import CONTENDER, same_source
+from pfl_sim.inference.search.delays.structures import Fits, FrameFitter, Rows
 from pfl_sim.model.geometry import Floats, Indices, Mask
 
 _BETTER = 1e-3  # smaller gains are the fits' rounding
@@ -18,7 +18,7 @@ _CHALLENGERS_A_SOURCE, _MOST_CHALLENGERS = 4, 60
 _OWN_SHARE = 0.5  # of a loss of measurements; other ones, or sources that follow a challenger in, may make up the rest
 
 
-def fill(frame: Frame, chosen: Fits, pool: Fits) -> Fits:
+def fill(frame: FrameFitter, chosen: Fits, pool: Fits) -> Fits:
     """Add candidates, best first, for as long as one is worth having on the measurements left to it."""
     taken = frame.taken_by(chosen)
     while len(pool):
@@ -53,7 +53,7 @@ def _take_in_order(
     return count
 
 
-def settle(frame: Frame, chosen: Fits) -> Fits:
+def settle(frame: FrameFitter, chosen: Fits) -> Fits:
     """Let the chosen sources trade measurements, one sensor at a time, while that adds evidence."""
     while len(chosen) > 1:
         options, picks = options_of(frame, chosen), chosen.picks.copy()
@@ -70,7 +70,7 @@ def settle(frame: Frame, chosen: Fits) -> Fits:
     return chosen
 
 
-def _best_assignment(frame: Frame, options: Options, sensor: int) -> Indices:
+def _best_assignment(frame: FrameFitter, options: Options, sensor: int) -> Indices:
     places, first = options.places[:, sensor], frame.starts[sensor]
     sources, there = (places >= 0).nonzero()
     log_odds = np.zeros((len(places), frame.starts[sensor + 1] - first))
@@ -86,7 +86,7 @@ def likeliest_pairs(log_odds: Floats, first: int) -> Indices:
     return picks
 
 
-def _refit_in_turn(frame: Frame, sources: Fits, rows: list[int]) -> Fits:
+def _refit_in_turn(frame: FrameFitter, sources: Fits, rows: list[int]) -> Fits:
     """Refit some rows, each on what the others leave to it, and drop those no longer worth having."""
     kernels, picks, log_evidence = sources.kernels.copy(), sources.picks.copy(), sources.log_evidence.copy()
     result = Fits(kernels, picks, log_evidence)
@@ -100,14 +100,14 @@ def _refit_in_turn(frame: Frame, sources: Fits, rows: list[int]) -> Fits:
     return result[log_evidence > 0]
 
 
-def _force_in(frame: Frame, chosen: Fits, challenger: Fits, pool: Fits) -> Fits:
+def _force_in(frame: FrameFitter, chosen: Fits, challenger: Fits, pool: Fits) -> Fits:
     robbed = np.flatnonzero(frame.taken_by(challenger)[chosen.picks].any(axis=1))
     trial = _refit_in_turn(frame, chosen + challenger, robbed.tolist())
     freed = frame.taken_by(chosen) & ~frame.taken_by(trial)
     return settle(frame, fill(frame, trial, pool[np.flatnonzero(freed[pool.picks].any(axis=1))]))
 
 
-def challenge(frame: Frame, chosen: Fits, pool: Fits) -> tuple[Fits, list[Fits]]:
+def challenge(frame: FrameFitter, chosen: Fits, pool: Fits) -> tuple[Fits, list[Fits]]:
     """The best set found by forcing in each strong candidate, in the pool's order, and the sets that lost to it."""
     losers, row = [], -1
     for _ in range(min(_CHALLENGERS_A_SOURCE * (len(chosen) + 1), _MOST_CHALLENGERS)):

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, logit
 
-from pfl_sim.flow.compiled.algebra import MEAN, covariance_at, plus, plus_outer, store_kernel, vector_at
-from pfl_sim.flow.compiled.jit import compiled
+from pfl_sim.compiling.jit import compiled
 from pfl_sim.flow.compiled.update import unpack
 from pfl_sim.inference.estimate import Diagnostics, Estimate, mixture_moments
-from pfl_sim.inference.search.delays.frame import Fits, Frame
 from pfl_sim.inference.search.delays.options import OPTIONS, OWN, Options
+from pfl_sim.inference.search.delays.structures import Fits, FrameFitter
 from pfl_sim.inference.search.delays.weighing import Weighed
+from pfl_sim.model.compiled.algebra import MEAN, covariance_at, plus, plus_outer, store_kernel, vector_at
 from pfl_sim.model.geometry import Floats, Indices, Mask
 
 _RIVAL_ODDS = 0.025  # a less likely rival has no bearing on a 95% interval
@@ -32,7 +32,9 @@ class _Doubts(NamedTuple):
     rival_odds: Floats
 
 
-def hedge(frame: Frame, chosen: Fits, losers: list[Fits], weighed: Weighed, work: Diagnostics) -> Estimate:
+def with_uncertainty(
+    frame: FrameFitter, chosen: Fits, losers: list[Fits], weighed: Weighed, work: Diagnostics
+) -> Estimate:
     """Average each source over its likely picks, and widen it toward any set that nearly won.
 
     The first rows of `weighed` are the chosen. Belief propagation sees the many rivals that share a measurement or two
@@ -62,7 +64,7 @@ def _overstatement(weighed: Weighed) -> float:
     return 1 + min(_OVERSTATED * float(existence @ (1 - existence)) / max(float(existence.sum()), _MANY), 1.0)
 
 
-def too_crowded(frame: Frame, found: Estimate) -> bool:
+def too_crowded(frame: FrameFitter, found: Estimate) -> bool:
     real = float(found.existence.sum())
     ghosts = len(found.existence) - real
     # `expected` is a standard error short of what the count suggests, and in heavy clutter that can hide many sources.
@@ -71,7 +73,9 @@ def too_crowded(frame: Frame, found: Estimate) -> bool:
     return unfinished or ghosts > max(_GHOSTS, _GHOST_SHARE * len(found.existence))
 
 
-def _merge_variants(frame: Frame, chosen: Fits, weighed: Weighed, positions: Floats, covariances: Floats) -> Floats:
+def _merge_variants(
+    frame: FrameFitter, chosen: Fits, weighed: Weighed, positions: Floats, covariances: Floats
+) -> Floats:
     """Each source's existence, with that of the other candidates that are the same source.
 
     Those nearby that have most of its picks are also averaged into its position and covariance, in place. One with just

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfl_sim.flow.compiled.by_reference import by_reference
-from pfl_sim.flow.compiled.jit import compiled, inlined
-from pfl_sim.inference.search.delays.frame import Fits, Frame
+from pfl_sim.compiling.by_reference import by_reference
+from pfl_sim.compiling.jit import compiled, inlined
 from pfl_sim.inference.search.delays.options import OPTIONS, OWN, Options, options_of
+from pfl_sim.inference.search.delays.structures import Fits, FrameFitter
 from pfl_sim.model.geometry import Floats, Indices
 
 _ITERATIONS = 33
@@ -43,7 +43,7 @@ class Weighed(NamedTuple):
     iterations: int
 
 
-def weigh(frame: Frame, pool: Fits, unfound: float) -> Weighed:
+def weigh(frame: FrameFitter, pool: Fits, unfound: float) -> Weighed:
     """The first candidates bid first. `unfound` is the mean number of sources that are in none of them."""
     options, background = options_of(frame, pool), 1 + unfound * frame.p_d / frame.clutter_mean
     shape = options.places.shape

@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pfl_sim.flow.compiled.algebra import Vector, vector_at
-from pfl_sim.flow.compiled.by_reference import by_reference
+from pfl_sim.compiling.by_reference import by_reference
+from pfl_sim.compiling.jit import compiled, inlined, subroutine
 from pfl_sim.flow.compiled.intrinsics import larger
-from pfl_sim.flow.compiled.jit import compiled, inlined, subroutine
 from pfl_sim.flow.compiled.tdoa import count_below
 from pfl_sim.inference.search.delays.fitting import Measured
+from pfl_sim.model.compiled.algebra import Vector, vector_at
 from pfl_sim.model.geometry import Floats
 
 BLOCK = 64  # cells weighed together

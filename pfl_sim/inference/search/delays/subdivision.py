@@ -1,7 +1,7 @@
 """Searches the whole region for sources, by halving it into ever smaller cells and dropping the unlikely ones.
 
 Unlike random trials, this overlooks a source only if some cell around it has less than the least mass that is asked
-for. `cells` says what that is.
+for. `cell_mass` says what that is.
 """
 
 import math
@@ -10,16 +10,16 @@ from functools import lru_cache
 
 import numpy as np
 
-from pfl_sim.flow.compiled.algebra import COVARIANCE, KERNEL_WIDTH, MEAN, Vector
 from pfl_sim.inference.estimate import Diagnostics
-from pfl_sim.inference.search.delays.cells import CELL_WIDTH, CELLS, CENTRE, LOG_MASS, VIEW, Level, Task, halve
-from pfl_sim.inference.search.delays.frame import Fits, Frame
+from pfl_sim.inference.search.delays.cell_mass import CELL_WIDTH, CELLS, CENTRE, LOG_MASS, VIEW, Level, Task, halve
 from pfl_sim.inference.search.delays.gathering import Leftovers
+from pfl_sim.inference.search.delays.structures import Fits, FrameFitter
+from pfl_sim.model.compiled.algebra import COVARIANCE, KERNEL_WIDTH, MEAN, Vector
 from pfl_sim.model.geometry import Floats
 
-_FIRST_MASS, _LATER_MASS, _MASS_IN_CLUTTER = 0.1, 1e-4, 0.1  # see `Sieve._least_mass`
+_FIRST_MASS, _LATER_MASS, _MASS_IN_CLUTTER = 0.1, 1e-4, 0.1  # see `Subdivision._least_mass`
 _WORTH_A_FIT = 1e-3  # the least mass of a resolved cell
-_DEEPER, _OVERLOOKED = 1e-3, 1e-6  # see `Sieve.overlooks`
+_DEEPER, _OVERLOOKED = 1e-3, 1e-6  # see `Subdivision.overlooks`
 _RESOLVED = 0.05  # chance measurements in reach of a cell for each true one, at which the nearest is likely right
 _SUREST_DETECTION = 0.9  # a cell's density has no tails, so a detection can look like a miss
 _INDEPENDENT = 12.0  # detections; where there are more, their product overstates the case against a cell
@@ -29,8 +29,8 @@ _NEAR = 1.5  # sides of a cell; so near a receiver it is kept, whatever its mass
 _WITHIN_ARRAY = 0.5  # of the shortest baseline; a smaller cell is near too few receivers for that to matter
 
 
-class Sieve:
-    def __init__(self, frame: Frame, work: Diagnostics) -> None:
+class Subdivision:
+    def __init__(self, frame: FrameFitter, work: Diagnostics) -> None:
         self._frame, self._work = frame, work
         self._depth = 1.0  # a factor on the least masses
 

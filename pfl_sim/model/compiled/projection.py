@@ -3,15 +3,15 @@
 import math
 from typing import NamedTuple
 
-from pfl_sim.flow.compiled.algebra import Vector, dot, plus, scaled
-from pfl_sim.flow.compiled.by_reference import by_reference
-from pfl_sim.flow.compiled.jit import inlined, subroutine
+from pfl_sim.compiling.by_reference import by_reference
+from pfl_sim.compiling.jit import inlined, subroutine
+from pfl_sim.model.compiled.algebra import Vector, dot, plus, scaled
 from pfl_sim.model.geography import ECCENTRICITY_SQUARED, EQUATOR_RADIUS
 from pfl_sim.model.space import Space
 
 
 @by_reference
-class Chart(NamedTuple):
+class Projection(NamedTuple):
     """Takes a point in map metres about the region's centre to local metres."""
 
     centre: Vector
@@ -30,21 +30,26 @@ class Place(NamedTuple):
     up: Vector
 
 
-def chart_of(space: Space) -> Chart:
+def projection_of(space: Space) -> Projection:
     x, y, z = space.region.centre.tolist()
     if space.geography is None:
-        return Chart((x, y, z), False, 0.0, 0.0, 0.0)
+        return Projection((x, y, z), False, 0.0, 0.0, 0.0)
     east, north = (math.radians(1 / metres) for metres in space.geography.metres_a_degree)
-    return Chart((x, y, z), True, math.radians(space.geography.latitude), east, north)
+    return Projection((x, y, z), True, math.radians(space.geography.latitude), east, north)
 
 
 @subroutine
-def place(chart: Chart, x: Vector) -> Place:
-    x = plus(x, 1.0, chart.centre)
-    if not chart.curved:
+def place(projection: Projection, x: Vector) -> Place:
+    x = plus(x, 1.0, projection.centre)
+    if not projection.curved:
         return Place(x, (1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
-    longitude, latitude = x[0] * chart.radians_east, chart.latitude + x[1] * chart.radians_north
-    sin, cos, sin_0, cos_0 = math.sin(latitude), math.cos(latitude), math.sin(chart.latitude), math.cos(chart.latitude)
+    longitude, latitude = x[0] * projection.radians_east, projection.latitude + x[1] * projection.radians_north
+    sin, cos, sin_0, cos_0 = (
+        math.sin(latitude),
+        math.cos(latitude),
+        math.sin(projection.latitude),
+        math.cos(projection.latitude),
+    )
     # The Earth's axis, and the directions away from it and round it, in local metres.
     axis, outward_0 = (0.0, cos_0, sin_0), (0.0, -sin_0, cos_0)
     outward = plus(scaled(outward_0, math.cos(longitude)), math.sin(longitude), (1.0, 0.0, 0.0))
@@ -58,8 +63,8 @@ def place(chart: Chart, x: Vector) -> Place:
     along = across * (1.0 - ECCENTRICITY_SQUARED) / flattened
     return Place(
         plus(point, -across_0, (0.0, 0.0, 1.0)),
-        scaled(east, (across + x[2]) * cos * chart.radians_east),
-        scaled(north, (along + x[2]) * chart.radians_north),
+        scaled(east, (across + x[2]) * cos * projection.radians_east),
+        scaled(north, (along + x[2]) * projection.radians_north),
         up,
     )
 

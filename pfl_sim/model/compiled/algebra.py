@@ -2,7 +2,7 @@
 
 import math
 
-from pfl_sim.flow.compiled.jit import inlined
+from pfl_sim.compiling.jit import inlined
 from pfl_sim.model.geometry import Floats
 
 Vector = tuple[float, float, float]

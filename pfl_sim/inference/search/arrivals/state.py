@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfl_sim.flow.compiled.algebra import covariance_at, dot, plus, vector_at
-from pfl_sim.flow.compiled.by_reference import by_reference
-from pfl_sim.flow.compiled.jit import inlined, subroutine
-from pfl_sim.inference.search.arrivals.packed import Fits, constant, copy_row, empty_fits
+from pfl_sim.compiling.by_reference import by_reference
+from pfl_sim.compiling.jit import constant, inlined, subroutine
+from pfl_sim.inference.search.arrivals.structures import Fits, copy_row, empty_fits
+from pfl_sim.model.compiled.algebra import covariance_at, dot, plus, vector_at
 from pfl_sim.model.geometry import Floats, Indices
 
 DRAFT_ROW, BEST_ROW, FIRST_ROW = map(constant, range(1, 4))  # of the table of fits, after `fitting.SPARE_ROW`
@@ -27,7 +27,7 @@ class Partners(NamedTuple):
 
 
 @by_reference
-class Board(NamedTuple):
+class SearchState(NamedTuple):
     """A row is chosen if it holds its picks. Rows are never changed: a new fit of one is a new row."""
 
     fits: Fits
@@ -43,9 +43,9 @@ class Board(NamedTuple):
     draws: Indices  # one entry: the work so far, in draws of a combination of arrivals
 
 
-def new_board(arrivals: int, receivers: int, nodes: int, uniforms: Floats) -> Board:
+def new_state(arrivals: int, receivers: int, nodes: int, uniforms: Floats) -> SearchState:
     holder, before, reserved = np.full((3, arrivals), NOBODY)
-    return Board(
+    return SearchState(
         fits=empty_fits(_ROWS_AN_ARRIVAL * arrivals + 4 * (receivers + _SPARE_ROWS), receivers),
         used=np.array([FIRST_ROW]),
         holder=holder,
@@ -61,46 +61,46 @@ def new_board(arrivals: int, receivers: int, nodes: int, uniforms: Floats) -> Bo
 
 
 @inlined
-def uniform(board: Board) -> float:
-    place = board.last_uniform[0] + 1
-    board.last_uniform[0] = place = place if place < len(board.uniforms) else 0
-    return board.uniforms[place]
+def uniform(state: SearchState) -> float:
+    place = state.last_uniform[0] + 1
+    state.last_uniform[0] = place = place if place < len(state.uniforms) else 0
+    return state.uniforms[place]
 
 
 @inlined
-def count_fit(board: Board) -> None:
+def count_fit(state: SearchState) -> None:
     """A fit takes about as long as one draw for each receiver."""
-    board.draws[0] += len(board.victims)
+    state.draws[0] += len(state.victims)
 
 
 @inlined
-def can_go_on(board: Board) -> bool:
+def can_go_on(state: SearchState) -> bool:
     """Whether there is time for one more trial, and room: it can fit one source again for each receiver."""
-    has_room = board.used[0] + len(board.victims) + _SPARE_ROWS < len(board.fits.log_evidence)
-    return has_room and board.draws[0] < _MOST_DRAWS
+    has_room = state.used[0] + len(state.victims) + _SPARE_ROWS < len(state.fits.log_evidence)
+    return has_room and state.draws[0] < _MOST_DRAWS
 
 
 @subroutine
-def append(board: Board, row: int) -> int:
+def append(state: SearchState, row: int) -> int:
     """Copy a row to a new one."""
-    copy_row(board.fits, row, board.used[0])
-    board.used[0] += 1
-    return board.used[0] - 1
+    copy_row(state.fits, row, state.used[0])
+    state.used[0] += 1
+    return state.used[0] - 1
 
 
 @subroutine
-def hand_over(board: Board, row: int, to: int) -> None:
+def hand_over(state: SearchState, row: int, to: int) -> None:
     """Give a row's picks to a holder: itself, or NOBODY."""
-    for j in range(board.fits.picks.shape[1]):
-        if board.fits.picks[row, j] >= 0:
-            board.holder[board.fits.picks[row, j]] = to
+    for j in range(state.fits.picks.shape[1]):
+        if state.fits.picks[row, j] >= 0:
+            state.holder[state.fits.picks[row, j]] = to
 
 
 @subroutine
-def is_chosen(board: Board, row: int) -> bool:
-    for j in range(board.fits.picks.shape[1]):
-        if board.fits.picks[row, j] >= 0:
-            return board.holder[board.fits.picks[row, j]] == row
+def is_chosen(state: SearchState, row: int) -> bool:
+    for j in range(state.fits.picks.shape[1]):
+        if state.fits.picks[row, j] >= 0:
+            return state.holder[state.fits.picks[row, j]] == row
     return False
 
 
@@ -113,12 +113,12 @@ def shared_firm(fits: Fits, row: int, other: int) -> int:
 
 
 @subroutine
-def is_known(board: Board, row: int) -> bool:
+def is_known(state: SearchState, row: int) -> bool:
     """Whether a row in use has the same firm picks and the same place."""
-    fits = board.fits
+    fits = state.fits
     xx, _, _, yy, _, zz = covariance_at(fits.kernels, row)
     total_variance = xx + yy + zz
-    for other in range(board.used[0] - 1, FIRST_ROW - 1, -1):
+    for other in range(state.used[0] - 1, FIRST_ROW - 1, -1):
         gap = plus(vector_at(fits.kernels, row), -1.0, vector_at(fits.kernels, other))
         same = dot(gap, gap) <= total_variance
         for j in range(fits.picks.shape[1] if same else 0):

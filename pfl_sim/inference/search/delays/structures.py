@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfl_sim.flow.compiled.algebra import KERNEL_WIDTH
-from pfl_sim.flow.compiled.by_reference import by_reference
+from pfl_sim.compiling.by_reference import by_reference
 from pfl_sim.inference.paper.delays.sensor_loop import clutter_intensities, detection_probability
 from pfl_sim.inference.search.delays.fitting import ROUNDS, Measured, fit
+from pfl_sim.model.compiled.algebra import KERNEL_WIDTH
 from pfl_sim.model.geometry import Floats, Indices, Mask, Setup
 
 
@@ -69,7 +69,7 @@ class Fits:
         return sum(self.log_evidence.tolist())
 
 
-class Frame:
+class FrameFitter:
     """All sensors' sorted range differences in one array. `setup` is centred, and `expected` is of sources."""
 
     def __init__(self, setup: Setup, ranges: list[Floats], expected: float) -> None:

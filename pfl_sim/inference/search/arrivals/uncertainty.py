@@ -5,7 +5,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfl_sim.flow.compiled.algebra import (
+from pfl_sim.compiling.by_reference import by_reference
+from pfl_sim.compiling.jit import inlined, subroutine
+from pfl_sim.inference.search.arrivals.fitting import (
+    NEWTON_STEPS,
+    Expected,
+    count_firm,
+    expect,
+    least_squares,
+    odds_to_hear,
+    weigh,
+)
+from pfl_sim.inference.search.arrivals.likelihood import firm_density, nearest_free, wrong_density
+from pfl_sim.inference.search.arrivals.state import NOBODY, SearchState, hand_over, shared_firm
+from pfl_sim.inference.search.arrivals.structures import Heard, Model
+from pfl_sim.inference.search.delays.box import clip, invert, uniform_precision
+from pfl_sim.model.compiled.algebra import (
     KERNEL_WIDTH,
     Symmetric,
     Vector,
@@ -18,21 +33,6 @@ from pfl_sim.flow.compiled.algebra import (
     times,
     vector_at,
 )
-from pfl_sim.flow.compiled.by_reference import by_reference
-from pfl_sim.flow.compiled.jit import inlined, subroutine
-from pfl_sim.inference.search.arrivals.board import NOBODY, Board, hand_over, shared_firm
-from pfl_sim.inference.search.arrivals.fitting import (
-    NEWTON_STEPS,
-    Expected,
-    count_firm,
-    expect,
-    least_squares,
-    odds_to_hear,
-    weigh,
-)
-from pfl_sim.inference.search.arrivals.likelihood import firm_density, nearest_free, wrong_density
-from pfl_sim.inference.search.arrivals.packed import Heard, Model
-from pfl_sim.inference.search.delays.box import clip, invert, uniform_precision
 from pfl_sim.model.geometry import Floats, Indices
 
 RIVAL_ODDS = 0.025  # a less likely rival has no bearing on a 95% interval
@@ -78,9 +78,9 @@ def new_sightings(rows: int, receivers: int) -> Sightings:
 
 
 @subroutine
-def clear_doubts(board: Board, doubts: Doubts) -> None:
-    for row in range(board.used[0]):
-        doubts.log_odds[row], doubts.rival_odds[row], doubts.top_odds[row] = board.fits.log_evidence[row], 0.0, 0.0
+def clear_doubts(state: SearchState, doubts: Doubts) -> None:
+    for row in range(state.used[0]):
+        doubts.log_odds[row], doubts.rival_odds[row], doubts.top_odds[row] = state.fits.log_evidence[row], 0.0, 0.0
         for column in range(doubts.scatter.shape[1]):
             doubts.scatter[row, column] = 0.0
 
@@ -92,12 +92,12 @@ def _against_both(log_odds: float, other: float) -> float:
 
 
 @subroutine
-def note_loser(board: Board, doubts: Doubts, victims: int, first_new: int, margin: float) -> None:
+def note_loser(state: SearchState, doubts: Doubts, victims: int, first_new: int, margin: float) -> None:
     """Record what a trial that lost by `margin` did to its victims."""
-    fits, odds = board.fits, math.exp(-margin)
+    fits, odds = state.fits, math.exp(-margin)
     for v in range(victims):
-        victim, heir, most = board.victims[v], NOBODY, 0
-        for row in range(first_new, board.used[0]):
+        victim, heir, most = state.victims[v], NOBODY, 0
+        for row in range(first_new, state.used[0]):
             if shared_firm(fits, victim, row) > most:
                 heir, most = row, shared_firm(fits, victim, row)
         # A row with most of the same picks is this source in another place. Else it is gone.
@@ -115,30 +115,30 @@ def note_loser(board: Board, doubts: Doubts, victims: int, first_new: int, margi
 
 
 @subroutine
-def note_ghost(board: Board, doubts: Doubts, row: int) -> None:
+def note_ghost(state: SearchState, doubts: Doubts, row: int) -> None:
     """A row that is not chosen is a ghost, unless it is a chosen source over again. It shows what chance can do."""
-    fits = board.fits
+    fits = state.fits
     for j in range(fits.picks.shape[1]):
-        holder = board.holder[fits.picks[row, j]] if fits.weights[row, j] > 0.0 else NOBODY
+        holder = state.holder[fits.picks[row, j]] if fits.weights[row, j] > 0.0 else NOBODY
         if holder >= 0 and 2 * shared_firm(fits, holder, row) > count_firm(fits, row):
             return
     for j in range(fits.picks.shape[1]):
-        holder = board.holder[fits.picks[row, j]] if fits.weights[row, j] > 0.0 else NOBODY
+        holder = state.holder[fits.picks[row, j]] if fits.weights[row, j] > 0.0 else NOBODY
         if holder >= 0:
             doubts.chance_evidence[holder] = max(doubts.chance_evidence[holder], fits.log_evidence[row])
 
 
 @subroutine
 def _doubt_of_pick(
-    model: Model, heard: Heard, board: Board, row: int, j: int, expected: Expected, odds: float
+    model: Model, heard: Heard, state: SearchState, row: int, j: int, expected: Expected, odds: float
 ) -> float:
     """What the other ways to pick at one receiver add to the covariance, as a multiple of pull × pull."""
-    held, weight = board.fits.picks[row, j], board.fits.weights[row, j]
+    held, weight = state.fits.picks[row, j], state.fits.weights[row, j]
     # A firm pick moves the source by pull × error / variance, and takes pull × pull / variance off its covariance.
     kept = weight / (1.0 + weight * expected.spread)
     moved = kept * (heard.times[held] - expected.time) if weight > 0.0 else 0.0
     loose, firm, added = 1.0, 0.0, 0.0
-    for m in nearest_free(heard, board.holder, j, expected.time):
+    for m in nearest_free(heard, state.holder, j, expected.time):
         if m >= 0:
             error, prize = heard.times[m] - expected.time, odds * heard.rarity[m]
             density, deserved = firm_density(model, j, error, expected.spread)
@@ -162,28 +162,28 @@ def _released(x: Vector, C: Symmetric, half: Vector) -> Vector:
 
 
 @subroutine
-def describe(model: Model, heard: Heard, board: Board, doubts: Doubts, sightings: Sightings, row: int) -> None:
+def describe(model: Model, heard: Heard, state: SearchState, doubts: Doubts, sightings: Sightings, row: int) -> None:
     """Fill in a chosen row's sightings, and widen its covariance by the doubts."""
-    fits = board.fits
+    fits = state.fits
     solved = least_squares(model, heard, fits, row, vector_at(fits.kernels, row), NEWTON_STEPS)
     loudness, C = weigh(model, heard, fits, row, solved)[1], solved.covariance
     checked = count_firm(fits, row) > model.fewest
-    hand_over(board, row, NOBODY)
+    hand_over(state, row, NOBODY)
     for j in range(fits.picks.shape[1]):
         m, weight = fits.picks[row, j], fits.weights[row, j]
         expected = expect(model, heard, solved, j, m, weight)
         odds = odds_to_hear(model, j, expected.distance, loudness)
         if checked or weight == 0.0:
-            C = plus_outer(C, _doubt_of_pick(model, heard, board, row, j, expected, odds), expected.pull, expected.pull)
+            C = plus_outer(C, _doubt_of_pick(model, heard, state, row, j, expected, odds), expected.pull, expected.pull)
         if m < 0:
-            before, m = nearest_free(heard, board.holder, j, expected.time)
+            before, m = nearest_free(heard, state.holder, j, expected.time)
             if before >= 0 and (m < 0 or expected.time - heard.times[before] < heard.times[m] - expected.time):
                 m = before
         sightings.arrivals[row, j], sightings.spreads[row, j] = m, expected.spread
         sightings.errors[row, j] = heard.times[m] - expected.time if m >= 0 else math.nan
         sightings.residuals[row, j] = heard.times[m] - solved.emission - expected.distance if m >= 0 else math.nan
         sightings.prizes[row, j] = odds * heard.rarity[m] if m >= 0 else 0.0
-    hand_over(board, row, row)
+    hand_over(state, row, row)
     sightings.emissions[row] = solved.emission
     C = blend(1.0, C, 1.0 / (1.0 + doubts.rival_odds[row]), covariance_at(doubts.scatter, row))
     store_kernel(fits.kernels, row, _released(solved.x, solved.covariance, model.half), C)

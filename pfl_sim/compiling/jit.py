@@ -6,10 +6,11 @@ from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core import event
 
-from pfl_sim.flow.compiled.cache import keep_on_disk
-from pfl_sim.flow.compiled.pipeline import ENTRY_COMPILER, HELPER_COMPILER
+from pfl_sim.compiling.cache import keep_on_disk
+from pfl_sim.compiling.pipeline import ENTRY_COMPILER, HELPER_COMPILER
 from pfl_sim.version import code_digest
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -67,3 +68,8 @@ def subroutine(function: Function) -> Function:
 def hot_loop(function: Function) -> Function:
     """A helper whose sums may be reordered, so that they vectorise. It must never meet NaN or infinity."""
     return cast(Function, numba.njit(fastmath=True, forceinline=True, **_HELPER)(function))
+
+
+def constant(number: int) -> int:
+    """An integer to pass to compiled functions. For each plain one, Numba would compile them again."""
+    return cast(int, np.int64(number))

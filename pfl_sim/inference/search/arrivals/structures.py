@@ -5,23 +5,18 @@ Times are in metres, having been multiplied by the speed. Positions are map metr
 
 import math
 from functools import lru_cache
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pfl_sim.flow.compiled.algebra import KERNEL_WIDTH, Vector
-from pfl_sim.flow.compiled.by_reference import by_reference
-from pfl_sim.flow.compiled.jit import compiled, subroutine
+from pfl_sim.compiling.by_reference import by_reference
+from pfl_sim.compiling.jit import compiled, subroutine
 from pfl_sim.inference.paper.delays.births import tile
-from pfl_sim.inference.search.arrivals.chart import Chart, chart_of
 from pfl_sim.model.arrivals import ECHO_SCALES, Array, ArrivalSetup, Pulses
+from pfl_sim.model.compiled.algebra import KERNEL_WIDTH, Vector
+from pfl_sim.model.compiled.projection import Projection, projection_of
 from pfl_sim.model.geometry import Floats, Indices
-
-
-def constant(number: int) -> int:
-    """An integer to pass to compiled functions. For each plain one, Numba would compile them again."""
-    return cast(int, np.int64(number))
 
 
 def as_vector(values: ArrayLike) -> Vector:
@@ -32,7 +27,7 @@ def as_vector(values: ArrayLike) -> Vector:
 @by_reference
 class Model(NamedTuple):
     receivers: Floats
-    chart: Chart
+    projection: Projection
     half: Vector  # the region's half sides
     fewest: int  # firm picks that a source needs
     variances: Floats  # of each receiver's noise
@@ -107,7 +102,7 @@ def pack_model(setup: ArrivalSetup) -> Model:
     density = setup.source_rate / array.speed / region.volume
     return Model(
         receivers=np.ascontiguousarray(array.receivers),
-        chart=chart_of(array.space),
+        projection=projection_of(array.space),
         half=as_vector(region.sides / 2),
         fewest=array.fewest,
         variances=each * (errors.noise_std * array.speed) ** 2,

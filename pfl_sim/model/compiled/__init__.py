@@ -1,0 +1,1 @@
+"""Twins of the model's functions for compiled code, each tested against its plain form."""
