@@ -7,9 +7,11 @@ import numpy as np
 
 from pfl_sim.filtering.model import Parts, at_step
 from pfl_sim.filtering.observation import Observation
+from pfl_sim.inference.methods import ScheduleSettings
 from pfl_sim.model.geometry import Floats
 
 _KEPT_BYTES = 30 * 2**20  # just under the most that glibc will keep
+AUTO_SCHEDULE = ScheduleSettings(steps="auto", evaluate_at="end")
 
 
 class Estimate(NamedTuple):
@@ -25,6 +27,9 @@ class Estimate(NamedTuple):
 
 class Filter(Protocol):
     """A filter holds settings only. Its steps are pure: they change nothing but the generator."""
+
+    def largest_array(self, model: Parts) -> int:
+        """How many numbers it holds."""
 
     def start(self, model: Parts, rng: np.random.Generator) -> Any:
         """The state that stands for the prior."""

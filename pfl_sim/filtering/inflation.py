@@ -8,14 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse.csgraph import connected_components
 
 from pfl_sim.filtering.kalman import invertible
 from pfl_sim.filtering.kernels import Mixture
 from pfl_sim.filtering.model import Parts
 from pfl_sim.filtering.observation import Observation
-from pfl_sim.filtering.weights import Moments
 from pfl_sim.flow.kernels import Kernels, Linearization
+from pfl_sim.flow.moments import Moments
 from pfl_sim.flow.stacks import log_determinants, symmetric, symmetric_inverse, times
 from pfl_sim.model.geometry import Floats, Indices
 
@@ -49,6 +48,8 @@ class Inflation(NamedTuple):
 
     @classmethod
     def start(cls, model: Parts) -> "Inflation":
+        from scipy.sparse.csgraph import connected_components
+
         coupled = (model.process.covariance != 0) | model.f.jacobian(model.f.probes, 1).any(axis=0)
         count, parts = connected_components(coupled, directed=False)
         parts = parts if count <= _MOST_PARTS else np.zeros_like(parts)

@@ -1,6 +1,6 @@
 """What the mixture filters share: a Gaussian mixture, its prediction, and its update from weighted samples."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from pfl_sim.filtering.functions import wrapped
 from pfl_sim.filtering.kalman import invertible, predict
 from pfl_sim.filtering.model import Parts
-from pfl_sim.filtering.weights import Moments, Weights, moments, resample
-from pfl_sim.flow.importance import KernelSamples
+from pfl_sim.filtering.weights import Weights, moments, resample
 from pfl_sim.flow.kernels import Kernels
+from pfl_sim.flow.moments import Moments
 from pfl_sim.flow.stacks import cholesky, diagonals, symmetric, symmetric_inverse, times, whiteners
 from pfl_sim.model.geometry import Floats, Indices
 
@@ -136,13 +136,15 @@ def reweighted(proposals: Kernels, points: Floats, weights: Weights, paired: boo
 
     Points that are `paired` with their opposites tell only half as much of a covariance.
     """
+    from pfl_sim.flow.importance import KernelSamples
+
     shares = weights.shares.sum(axis=1)
     kept = np.flatnonzero(shares > _VANISHED)
     samples = KernelSamples(points[kept], np.log(weights.shares[kept]), np.zeros(len(kept), bool))
     return Mixture(shares[kept], _corrected(proposals.only(kept), samples, paired))
 
 
-def _corrected(proposals: Kernels, samples: KernelSamples, paired: bool) -> Kernels:
+def _corrected(proposals: Kernels, samples: Any, paired: bool) -> Kernels:
     """Each proposal, moved toward its samples' weighted moments as far as these differ by more than their noise.
 
     This is James and Stein's shrinkage. With many samples it gives the weighted moments. With few, or in many

@@ -1,60 +1,67 @@
 """The filters by name, with their settings. docs/filters.md explains each."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any, Literal
 
 from pydantic import Field, model_validator
+from pydantic_core import to_jsonable_python
 
 from pfl_sim import limits, registry
-from pfl_sim.flow.diffusion import Diffusion, OptimizedDiffusion, gromov_diffusion, no_diffusion
+from pfl_sim.filtering.base import Filter
+from pfl_sim.filtering.filters.bootstrap import Bootstrap
+from pfl_sim.filtering.filters.edh import ExactDaumHuang
+from pfl_sim.filtering.filters.ekf import ExtendedKalman
+from pfl_sim.filtering.filters.mixture_flow import DeterministicFlow, OptimizedFlow, OwnFlow, StochasticFlow
+from pfl_sim.filtering.filters.mode_flow import ModeFlow
+from pfl_sim.filtering.filters.pfpf import InvertibleFlow, LocalInvertibleFlow
 from pfl_sim.inference.methods import ScheduleSettings
 from pfl_sim.method_settings import MethodSettings
 from pfl_sim.validation import Count
 
 MOST_KERNELS = 2_000  # every pair of them is compared
 
-_AUTO = {"schedule": {"steps": "auto", "evaluate_at": "end"}}
-_DAUM_HUANG = {"samples": 500, **_AUTO, "ekf_at": "estimate"}
-_MIXTURE = {"kernels": 32, "samples": 64, "spread": 0.5, **_AUTO}
-
 
 @dataclass(frozen=True)
 class FilterKind:
     """What a filter's name stands for."""
 
-    defaults: dict[str, Any]  # every setting that affects it
-    diffusion: Callable[["FilterMethod"], Diffusion] | None = None  # which makes it the paper's mixture filter
+    filter: Any  # its class; None for a user's whole method
     from_paper: bool = True  # true also of the field's own filters, which need no mark in a table
-    own: registry.Entry | None = None  # a user's whole filter
+    entry: registry.Entry | None = None  # a user's diffusion or method
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The class's fields, with their defaults."""
+        return {each.name: each.default for each in fields(self.filter) if not each.kw_only} if self.filter else {}
+
+    @cached_property
+    def defaults(self) -> dict[str, Any]:
+        """Every setting that affects it, as a config would give it."""
+        return to_jsonable_python(self.settings) | ({"parameters": self.entry.defaults} if self.entry else {})
 
 
 FILTERS = {
-    "EKF": FilterKind({}),
-    "BS": FilterKind({"samples": 10_000}),
-    "EDH": FilterKind(_DAUM_HUANG),
-    "PFPF-EDH": FilterKind(_DAUM_HUANG),
-    "PFPF-LEDH": FilterKind(_DAUM_HUANG),
-    "PFL-D": FilterKind(_MIXTURE, lambda method: no_diffusion),
-    "PFL-S": FilterKind(_MIXTURE, lambda method: gromov_diffusion),
-    "PFL-OS": FilterKind(
-        {**_MIXTURE, "alpha": 0.1, "diffusion_scale": 2.0},
-        lambda method: OptimizedDiffusion(method.alpha, method.diffusion_scale),
-    ),
-    "PFL-M": FilterKind(
-        {"kernels": 16, "samples": 1000, "scouts": 16, "relabel": True, "adapt": True}, from_paper=False
-    ),
+    "EKF": FilterKind(ExtendedKalman),
+    "BS": FilterKind(Bootstrap),
+    "EDH": FilterKind(ExactDaumHuang),
+    "PFPF-EDH": FilterKind(InvertibleFlow),
+    "PFPF-LEDH": FilterKind(LocalInvertibleFlow),
+    "PFL-D": FilterKind(DeterministicFlow),
+    "PFL-S": FilterKind(StochasticFlow),
+    "PFL-OS": FilterKind(OptimizedFlow),
+    "PFL-M": FilterKind(ModeFlow, from_paper=False),
 }
 
 
 def _added(entry: registry.Entry) -> FilterKind:
-    defaults = {"parameters": entry.defaults}
-    if entry.role == "method":
-        return FilterKind(defaults, from_paper=False, own=entry)
-    return FilterKind(_MIXTURE | defaults, lambda method: entry.bound(method.parameters), from_paper=False)
+    return FilterKind(OwnFlow if entry.role == "diffusion" else None, from_paper=False, entry=entry)
 
 
 class FilterMethod(MethodSettings):
+    """The bounds of every setting. The defaults that count are those of the named filter's class."""
+
     kernels: Count = Field(default=32, ge=1, le=MOST_KERNELS)
     samples: Count = Field(default=500, ge=1, le=limits.FLOW_SAMPLES)
     spread: float = Field(default=0.5, ge=0, le=0.99)
@@ -69,6 +76,11 @@ class FilterMethod(MethodSettings):
     @classmethod
     def kinds(cls) -> Mapping[str, FilterKind]:
         return FILTERS | {name: _added(entry) for name, entry in registry.entries("diffusion", "method").items()}
+
+    def build(self) -> Filter:
+        kind = self.kind
+        own = {"own": kind.entry.bound(self.parameters)} if kind.entry else {}
+        return kind.filter(**{key: getattr(self, key) for key in kind.settings}, **own)
 
     @model_validator(mode="before")
     @classmethod

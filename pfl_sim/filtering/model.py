@@ -130,9 +130,14 @@ class Parts(NamedTuple):
     scales: Floats  # a small change of each entry of the state
 
     @property
+    def width(self) -> int:
+        """The numbers in a state or in a measurement, whichever has more."""
+        return max(self.f.size, self.h.size)
+
+    @property
     def matrix_size(self) -> int:
         """The numbers in a flow's largest matrix, which is P or H."""
-        return self.f.size * max(self.f.size, self.h.size)
+        return self.f.size * self.width
 
     @classmethod
     def of(cls, model: StateSpaceModel) -> "Parts":

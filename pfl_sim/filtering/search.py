@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtri
 
 from pfl_sim.filtering.kernels import Mixture, leaders
 from pfl_sim.filtering.observation import Observation
@@ -130,6 +129,8 @@ def _distinct(found: list[Modes], most: int) -> Modes:
 
 def _plausible(modes: Modes, priors: Kernels, observation: Observation) -> bool:
     """Whether the first mode's misfit to its prior and the measurement is an ordinary χ² value."""
+    from scipy.special import chdtri
+
     model, point, parent = observation.model, modes.points[0], modes.parents[0]
     offset, centres = point - priors.means[parent], model.h(point[None], observation.step)
     residuals = observation.residuals(centres)

@@ -10,15 +10,10 @@ from numpy.typing import ArrayLike
 from pydantic import ValidationError
 
 from pfl_sim.errors import InputError, quoted, warn
-from pfl_sim.filtering.base import Estimate, Filter, Lost, estimates
-from pfl_sim.filtering.bootstrap import Bootstrap
-from pfl_sim.filtering.daum_huang import ExactDaumHuang, InvertibleFlow
+from pfl_sim.filtering.base import Estimate, Lost, estimates
 from pfl_sim.filtering.functions import wrapped
-from pfl_sim.filtering.kalman import ExtendedKalman
 from pfl_sim.filtering.methods import FilterMethod
-from pfl_sim.filtering.mixture import MixtureFlow
 from pfl_sim.filtering.model import Parts, StateSpaceModel
-from pfl_sim.filtering.modes import ModeFlow
 from pfl_sim.model.geometry import Floats
 from pfl_sim.validation import explain
 
@@ -90,28 +85,8 @@ def _checked(given: ArrayLike, size: int) -> Floats:
     return rows
 
 
-def build(method: FilterMethod) -> Filter:
-    if method.kind.diffusion:
-        diffusion = method.kind.diffusion(method)
-        return MixtureFlow(method.kernels, method.samples, method.spread, method.schedule.build(), diffusion)
-    match method.name:
-        case "EKF":
-            return ExtendedKalman()
-        case "BS":
-            return Bootstrap(method.samples)
-        case "EDH":
-            return ExactDaumHuang(method.samples, method.schedule.build(), method.ekf_at)
-        case "PFPF-EDH" | "PFPF-LEDH":
-            return InvertibleFlow(method.samples, method.schedule.build(), method.ekf_at, method.name == "PFPF-LEDH")
-    return ModeFlow(method.kernels, method.scouts, method.samples, method.relabel, method.adapt)
-
-
 def _check_size(method: FilterMethod, parts: Parts, steps: int) -> None:
-    n, width = parts.f.size, max(parts.f.size, parts.h.size)
-    used = method.effective_settings()
-    samples, kernels = used.get("samples", 1), used.get("kernels", 1)
-    matrices = samples if method.name == "PFPF-LEDH" else kernels + 4 * used.get("scouts", 0)
-    numbers = max(samples * kernels * width, matrices * n * width, matrices**2 * n * ("scouts" in used), steps * n * n)
+    numbers = max(steps * parts.f.size**2, method.build().largest_array(parts) if method.kind.filter else 0)
     if numbers > MOST_NUMBERS:
         raise InputError(
             f"{method.name} would hold {numbers:.3g} numbers at once on this model, and the limit is "
@@ -125,12 +100,12 @@ def filter_series(
     parts, steps = Parts.of(model), len(measurements)
     _check_size(method, parts, steps)
     done: list[Estimate] = []
-    if method.kind.own:
-        answer = method.kind.own.bound(method.parameters)(model, measurements.copy(), rng)
+    if not method.kind.filter:
+        answer = method.kind.entry.bound(method.parameters)(model, measurements.copy(), rng)
         done = _own_estimates(answer, method.name, steps, parts.f.size)
     else:
         with suppress(Lost):
-            done.extend(estimates(build(method), parts, measurements, rng))
+            done.extend(estimates(method.build(), parts, measurements, rng))
     n = parts.f.size
     missing = [Estimate(np.full(n, np.nan), np.full((n, n), np.nan))] * (steps - len(done))
     rows = [*done, *missing]

@@ -5,7 +5,6 @@ kernel alike changes nothing that can be measured, and gives a mean that lies on
 """
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from pfl_sim.filtering.kernels import Mixture
 from pfl_sim.filtering.model import Parts
@@ -46,6 +45,8 @@ def _unchanged(model: Parts, entries: Indices) -> bool:
 
 def numbered_alike(mixture: Mixture, layout: Indices) -> Mixture:
     """The mixture, with each kernel's targets in the order that is nearest to the heaviest kernel's."""
+    from scipy.optimize import linear_sum_assignment
+
     means, covariances = mixture.kernels
     heaviest = mixture.shares.argmax()
     targets = means[:, layout] / np.sqrt(np.diag(covariances[heaviest])[layout].mean(axis=0))

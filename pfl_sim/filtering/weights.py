@@ -7,6 +7,7 @@ import numpy as np
 
 from pfl_sim.filtering.base import Lost
 from pfl_sim.filtering.functions import wrapped
+from pfl_sim.flow.moments import Moments, point_moments
 from pfl_sim.model.geometry import Floats, Indices
 
 _WEIGHTLESS = 1e-30  # a share that no moment feels. Most of a collapsed cloud is under it
@@ -32,22 +33,14 @@ class Weights(NamedTuple):
         return float(1 / np.vdot(self.shares, self.shares))
 
 
-class Moments(NamedTuple):
-    mean: Floats
-    covariance: Floats
-
-
 def moments(points: Floats, shares: Floats, angles: Sequence[int] = ()) -> Moments:
     """Angles are averaged about the heaviest point."""
     felt = shares > _WEIGHTLESS
     if not felt.all():
         points, shares = points.compress(felt, axis=0), shares[felt]
     heaviest = points[shares.argmax()]
-    offsets = wrapped(points - heaviest, angles)
-    shift = shares @ offsets
-    offsets -= shift
-    offsets *= np.sqrt(shares)[:, None]
-    return Moments(heaviest + shift, offsets.T @ offsets)
+    shift, covariance = point_moments(shares, wrapped(points - heaviest, angles))
+    return Moments(heaviest + shift, covariance)
 
 
 def resample(shares: Floats, count: int, rng: np.random.Generator) -> Indices:

@@ -42,11 +42,15 @@ class ModeState(NamedTuple):
 
 @dataclass(frozen=True)
 class ModeFlow:
-    kernels: int  # at most
-    scouts: int  # scattered flows in each round of the search
-    samples: int  # shared among the modes
-    relabel: bool
-    adapt: bool
+    kernels: int = 16  # at most
+    samples: int = 1000  # shared among the modes
+    scouts: int = 16  # scattered flows in each round of the search
+    relabel: bool = True
+    adapt: bool = True
+
+    def largest_array(self, model: Parts) -> int:
+        flows = self.kernels + 4 * self.scouts
+        return max(self.samples * self.kernels * model.width, flows * model.matrix_size, flows**2 * model.f.size)
 
     def start(self, model: Parts, rng: np.random.Generator) -> ModeState:
         adapts = self.adapt and model.process.gaussian and model.process.covariance.any()

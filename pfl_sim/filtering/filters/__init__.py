@@ -1,0 +1,1 @@
+"""One file a filter. Each is a class whose fields are its settings; `methods.py` gives them their names."""
