@@ -122,7 +122,7 @@ def rivals() -> None:
 
 
 def clutter() -> None:
-    """Causal tracks are counted, since hindsight only ever removes some."""
+    """Causal tracks are counted, since looking back only ever removes some."""
     rows = []
     for name, frames in _CLUTTER_FRAMES.items():
         recording = trial.draw(shipped(name, "sources=0", f"frames={frames}").scenario, generator(1)).measurements

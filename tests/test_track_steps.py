@@ -6,10 +6,10 @@ from scipy import stats
 
 from pfl_sim.flow.kernels import Kernels
 from pfl_sim.model.geometry import Region
-from pfl_sim.tracking.frames import Heard
 from pfl_sim.tracking.gaussians import confine, log_density
 from pfl_sim.tracking.motion import Motion, Stated, predict
 from pfl_sim.tracking.points import newborn
+from pfl_sim.tracking.scans import Detections
 from pfl_sim.tracking.stepping import predicted_to, update
 
 
@@ -25,7 +25,9 @@ def spread(motion, size=3):
 
 
 def heard(position, covariance):
-    return Heard(position[None], covariance[None], np.array([200.0]), np.array([[4, -1, 7]]), np.zeros(1), np.ones(1))
+    return Detections(
+        position[None], covariance[None], np.array([200.0]), np.array([[4, -1, 7]]), np.zeros(1), np.ones(1)
+    )
 
 
 @pytest.mark.parametrize("step", [1.5, -1.5])

@@ -16,9 +16,9 @@ from pfl_sim.model.track_metric import Paths, score_tracks
 from pfl_sim.problems.moving.limit import known_association
 from pfl_sim.problems.moving.simulator import Traffic, draw_paths, observe, simulate_moving
 from pfl_sim.streams import generator
-from pfl_sim.tracking.delays import DelayFrames
-from pfl_sim.tracking.frames import Predicted, taken_by
+from pfl_sim.tracking.delays import DelayScans
 from pfl_sim.tracking.motion import Stated
+from pfl_sim.tracking.scans import Predicted, taken_by
 from pfl_sim.tracking.tracker import Tracker
 from tests.helpers import shipped
 
@@ -27,7 +27,7 @@ TRAFFIC, KNOWN = Traffic(4, 1, 60, 1.0, 2.0, 0.2), Stated(0.2, 2.0)
 
 
 def tracker(scene, setup=MOVING, stated=Stated(), method="PFL-R", frames=None):  # noqa: B008
-    delays = DelayFrames(setup, lambda index: scene.frames[index].delays, Method.model_validate(method), 1)
+    delays = DelayScans(setup, lambda index: scene.frames[index].delays, Method.model_validate(method), 1)
     return Tracker(delays, scene.times[:frames], setup.region, setup.speed, stated)
 
 
@@ -120,7 +120,7 @@ def test_an_update_is_the_posterior_over_all_associations(method):
     logs = np.log(0.4 + 0.6 * densities * 2 * setup.baselines / 100).sum(axis=1)
     weights = np.exp(logs - logsumexp(logs))
 
-    frame = DelayFrames(setup, lambda _: list(ranges / setup.speed), Method.model_validate(method), 1)[0]
+    frame = DelayScans(setup, lambda _: list(ranges / setup.speed), Method.model_validate(method), 1)[0]
     prior = Predicted(mean[None], (root @ root.T)[None], np.array([0.9]), np.zeros((1, 3)), np.zeros(1))
     heard = frame.update(prior, taken_by(frame, np.empty(0, int)))
     assert heard.positions[0] == pytest.approx(weights @ points, abs=0.2)

@@ -16,10 +16,10 @@ from pfl_sim.model.arrivals import FAINTER, ArrivalSetup, Pulses
 from pfl_sim.model.compiled.algebra import vector_at
 from pfl_sim.model.compiled.projection import place, range_from
 from pfl_sim.model.geometry import Floats, Mask
-from pfl_sim.tracking.frames import Heard, Predicted
 from pfl_sim.tracking.gaussian_sum import Measurements, Posteriors, update_sources
 from pfl_sim.tracking.gaussians import POSITION, log_sum
 from pfl_sim.tracking.kernel import EMISSION, SIZE, Sensors
+from pfl_sim.tracking.scans import Detections, Predicted
 
 _WIDER = 2.0  # times a frame's span and the array's crossing time: the window in which its sources may have sounded
 _LEAST_CHANCE = 1e-9  # of being heard
@@ -31,7 +31,7 @@ class _Window(NamedTuple):
     middle: float
     variance: float
     speed: float
-    timed: bool  # as in `ArrivalFrame`
+    timed: bool  # as in `ArrivalScan`
 
 
 @by_reference
@@ -57,7 +57,7 @@ def _receivers(setup: ArrivalSetup) -> Sensors:
     return Sensors(model.receivers, model.receivers, False, model.variances, model.projection, *errors)
 
 
-class ArrivalFrame:
+class ArrivalScan:
     """Picks are places among the pulses.
 
     Args:
@@ -67,7 +67,9 @@ class ArrivalFrame:
 
     slack = 8.0  # a prediction that is off makes right peaks pass for wrong ones, at a few units each
 
-    def __init__(self, setup: ArrivalSetup, pulses: Pulses, timed: bool, search: Callable[[Pulses], Heard]) -> None:
+    def __init__(
+        self, setup: ArrivalSetup, pulses: Pulses, timed: bool, search: Callable[[Pulses], Detections]
+    ) -> None:
         self._setup, self._pulses, self._timed, self._search = setup, pulses, timed, search
         self._array, self.size = setup.array, len(pulses)
         first, last = (pulses.times.min(), pulses.times.max()) if self.size else (0.0, 0.0)
@@ -78,7 +80,7 @@ class ArrivalFrame:
         packed = pack_pulses(self._setup, self._pulses)
         return Measurements(packed.times, packed.starts, packed.rarity)
 
-    def update(self, predicted: Predicted, taken: Mask) -> Heard:
+    def update(self, predicted: Predicted, taken: Mask) -> Detections:
         model, speed = pack_model(self._setup), float(self._array.speed)
         # The emission time is a Gaussian with the window's density at its peak.
         window = _Window(self._middle * speed, (self._window * speed) ** 2 / (2 * math.pi), speed, self._timed)
@@ -96,12 +98,12 @@ class ArrivalFrame:
         _conclude(after, priors, model)
         positions, spreads = after.means[:, POSITION], after.covariances[:, POSITION, POSITION]
         lags = after.means[:, EMISSION] * (self._timed / speed)
-        return Heard(positions, spreads, after.log_ratios, after.picks, lags, priors.p_d.sum(axis=1))
+        return Detections(positions, spreads, after.log_ratios, after.picks, lags, priors.p_d.sum(axis=1))
 
-    def find(self, taken: Mask) -> Heard:
+    def find(self, taken: Mask) -> Detections:
         left, pulses = np.flatnonzero(~taken[:-1]), self._pulses
         if len(left) < self._array.fewest:
-            return Heard.nothing(len(self._array.receivers))
+            return Detections.nothing(len(self._array.receivers))
         found = self._search(replace(pulses, receiver_of=pulses.receiver_of[left], times=pulses.times[left]))
         log_ratios = found.log_ratios - math.log(self._setup.source_rate * self._window)
         return found._replace(

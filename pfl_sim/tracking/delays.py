@@ -19,10 +19,10 @@ from pfl_sim.model.compiled.projection import projection_of
 from pfl_sim.model.geometry import Delays, Floats, Mask, Setup
 from pfl_sim.model.space import Space
 from pfl_sim.streams import generator
-from pfl_sim.tracking.carried import update_by_sampling
-from pfl_sim.tracking.frames import Heard, Predicted
 from pfl_sim.tracking.gaussian_sum import Measurements, update_sources
 from pfl_sim.tracking.kernel import Sensors
+from pfl_sim.tracking.sampling import update_by_sampling
+from pfl_sim.tracking.scans import Detections, Predicted
 
 _EXPECTED = 2.0  # sources, as PFL-R's search is told; it then keeps fits with odds down to about 1 in 40
 _WORTH_A_SEARCH = math.log(1e-2)  # the odds of one more source, going by the number of measurements alone
@@ -30,7 +30,7 @@ _MOST_FAINT = 8  # fits that a frame hands on beyond those that it declares
 
 
 @dataclass(frozen=True, eq=False)
-class DelayFrames:
+class DelayScans:
     """Picks are places among a frame's delays, sensor by sensor and sorted."""
 
     setup: Setup
@@ -44,8 +44,8 @@ class DelayFrames:
     def sensors(self) -> int:
         return len(self.setup.pairs)
 
-    def __getitem__(self, index: int) -> "DelayFrame":
-        return (DelayFrame if self.method.kind.refined else SampledFrame)(self, index)
+    def __getitem__(self, index: int) -> "DelayScan":
+        return (DelayScan if self.method.kind.refined else SampledScan)(self, index)
 
     @cached_property
     def curved(self) -> Space | None:
@@ -58,12 +58,12 @@ class DelayFrames:
         return Sensors(a, b, True, np.full(self.sensors, self.setup.range_std**2), projection)
 
 
-class DelayFrame:
+class DelayScan:
     """PFL-R's."""
 
     slack = 1e3  # a miss or two is no cause for a search
 
-    def __init__(self, recording: DelayFrames, index: int) -> None:
+    def __init__(self, recording: DelayScans, index: int) -> None:
         self._recording, self._index, self._setup = recording, index, recording.setup.centred
         self._ranges = to_ranges(self._setup, recording.delays_of(index))
         counts = [len(values) for values in self._ranges]
@@ -75,7 +75,7 @@ class DelayFrame:
         if not self._listening.all():
             self._setup = replace(self._setup, pairs=self._setup.pairs[self._listening])
 
-    def update(self, predicted: Predicted, taken: Mask) -> Heard:
+    def update(self, predicted: Predicted, taken: Mask) -> Detections:
         count = len(predicted.sounding)
         means, covariances = np.zeros((count, 4)), np.zeros((count, 4, 4))
         means[:, :3], covariances[:, :3, :3] = predicted.positions, predicted.covariances
@@ -84,11 +84,11 @@ class DelayFrame:
             means, covariances, predicted.sounding, p_d, self._recording.pairs, self._measured, taken
         )
         positions, spreads = after.means[:, :3], after.covariances[:, :3, :3]
-        return Heard(positions, spreads, after.log_ratios, after.picks, np.zeros(count), p_d.sum(axis=1))
+        return Detections(positions, spreads, after.log_ratios, after.picks, np.zeros(count), p_d.sum(axis=1))
 
-    def find(self, taken: Mask) -> Heard:
+    def find(self, taken: Mask) -> Detections:
         if self.size - taken.sum() < self._setup.region.dimension:
-            return Heard.nothing(len(self._ranges))
+            return Detections.nothing(len(self._ranges))
         fits = self._search(self._left(taken))
         picks = np.full((len(fits), len(self._ranges)), -1)
         picks[:, self._listening] = np.append(np.flatnonzero(~taken[:-1]), -1)[fits.picks]
@@ -98,7 +98,7 @@ class DelayFrame:
             log_ratios = np.where(
                 (picks >= 0).sum(axis=1) > self._setup.region.dimension, log_ratios, log_ratios.clip(max=0)
             )
-        return Heard(*self._on_map(*unpack(fits.kernels)), log_ratios, picks, *np.zeros((2, len(fits))))
+        return Detections(*self._on_map(*unpack(fits.kernels)), log_ratios, picks, *np.zeros((2, len(fits))))
 
     def _search(self, ranges: list[Floats]) -> Fits:
         """The sources that PFL-R declares, and the best of the fits that it passes over."""
@@ -131,16 +131,16 @@ class DelayFrame:
         return generator(self._recording.seed, self._index, *stream)
 
 
-class SampledFrame(DelayFrame):
+class SampledScan(DelayScan):
     """The paper's methods. They commit to no picks, so those are the likeliest at the positions that they give."""
 
-    def update(self, predicted: Predicted, taken: Mask) -> Heard:
+    def update(self, predicted: Predicted, taken: Mask) -> Detections:
         if self._recording.curved:  # their kernels know nothing of the map
             return super().update(predicted, taken)
         method, rng = self._recording.method, self._generator(1)
         return self._with_picks(*update_by_sampling(self._setup, self._left(taken), predicted, method, rng), taken)
 
-    def find(self, taken: Mask) -> Heard:
+    def find(self, taken: Mask) -> Detections:
         method, region = self._recording.method, self._setup.region
         delays = [values / self._setup.speed for values in self._left(taken)]
         found = estimate(self._setup, delays, method, self._generator())
@@ -159,7 +159,7 @@ class SampledFrame(DelayFrame):
         """No position is surer than all the sensors together can make it in one frame."""
         return self._setup.range_std**2 / (4 * len(self._ranges))
 
-    def _with_picks(self, positions: Floats, covariances: Floats, log_ratios: Floats, taken: Mask) -> Heard:
+    def _with_picks(self, positions: Floats, covariances: Floats, log_ratios: Floats, taken: Mask) -> Detections:
         free, lags = (self._recording.curved or self._setup).region.free, np.zeros(len(positions))
         variances, axes = np.linalg.eigh(covariances)
         covariances = axes * np.maximum(variances, self._least_variance)[:, None] @ axes.mT * np.outer(free, free)

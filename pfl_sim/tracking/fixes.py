@@ -7,8 +7,8 @@ import numpy as np
 
 from pfl_sim.flow.kernels import Kernels
 from pfl_sim.model.geometry import Floats, Mask
-from pfl_sim.tracking.frames import UNHEARD, Heard, Predicted
 from pfl_sim.tracking.gaussians import Axes, fuse, log_density
+from pfl_sim.tracking.scans import UNHEARD, Detections, Predicted
 
 
 def _all_but_each(logs: Floats) -> Floats:
@@ -26,7 +26,7 @@ class Fix:
     log_ratio: float  # that it is a source, uniform in the region
     size, slack = 1, 0.0
 
-    def update(self, predicted: Predicted, taken: Mask) -> Heard:
+    def update(self, predicted: Predicted, taken: Mask) -> Detections:
         axes, zeros = self.axes, np.zeros(len(predicted.sounding))
         density = log_density(self.position - predicted.positions, predicted.covariances + self.covariance, axes)
         alone = np.maximum(self.log_ratio + math.log(axes.region.volume) + density, UNHEARD) + UNHEARD * taken[0]
@@ -36,9 +36,9 @@ class Fix:
         posterior = fuse(
             Kernels(predicted.positions, predicted.covariances), Kernels(self.position, self.covariance), axes
         )
-        return Heard(*posterior, alone - rivals, np.where(alone > rivals, 0, -1)[:, None], zeros, zeros)
+        return Detections(*posterior, alone - rivals, np.where(alone > rivals, 0, -1)[:, None], zeros, zeros)
 
-    def find(self, taken: Mask) -> Heard:
+    def find(self, taken: Mask) -> Detections:
         picks, zeros = np.zeros((1, 1), np.int64), np.zeros(1)
-        found = Heard(self.position[None], self.covariance[None], np.array([self.log_ratio]), picks, zeros, zeros)
+        found = Detections(self.position[None], self.covariance[None], np.array([self.log_ratio]), picks, zeros, zeros)
         return found.only(~taken[:1])

@@ -6,8 +6,6 @@ from collections import deque
 import numpy as np
 
 from pfl_sim.model.geometry import Floats
-from pfl_sim.tracking.frames import Frame, Heard, nothing_taken, taken_by
-from pfl_sim.tracking.linking import Doubted, in_doubt, link, silence_followers
 from pfl_sim.tracking.motion import Motion
 from pfl_sim.tracking.points import (
     CONFIRM_ABOVE,
@@ -22,6 +20,8 @@ from pfl_sim.tracking.points import (
     set_first_velocity,
     still_followed,
 )
+from pfl_sim.tracking.reacquisition import Doubted, in_doubt, link, silence_followers
+from pfl_sim.tracking.scans import Detections, Scan, nothing_taken, taken_by
 from pfl_sim.tracking.stepping import predicted_to, update
 
 _FORGET_BELOW = -10.0  # the log odds at which a track that was never confirmed is dropped
@@ -29,7 +29,7 @@ _FEWEST_BIRTHS = 0.01  # in a frame, however long it has been quiet
 _WARINESS = 3.0  # how much more a track must score for each unit of log odds that it is a ghost
 _FEW_BIRTHS, _MOST_CROWDING = 8, 5.0  # from which crowding is measured, and its highest log
 _WHOLE_RANGE = 3.0  # times the range between the quartiles, for the width over which sources appear
-_FIRST_HABIT = 0.9
+_FIRST_DUTY = 0.9
 _SWEEP_EVERY = 256  # frames
 
 
@@ -62,7 +62,7 @@ class Filter:
         """How often confirmed tracks have been heard."""
         return self._confirmed + self._hearings
 
-    def step(self, index: int, time: float, frame: Frame, motion: Motion) -> None:
+    def step(self, index: int, time: float, frame: Scan, motion: Motion) -> None:
         log_rate = math.log(max((self._confirmed + 1) / (index + 1), _FEWEST_BIRTHS))
         self.sizes.append(frame.size)
         before = only(self.live, still_followed(self.live, time, motion))
@@ -71,8 +71,8 @@ class Filter:
         else:
             live, new = before, frame.find(nothing_taken(frame))
         if len(new.log_ratios):
-            habit = (self._hearings + _FIRST_HABIT) / (self._frames_between + 1)
-            born = newborn(new, index, time, log_rate, min(habit, _FIRST_HABIT), motion)
+            duty = (self._hearings + _FIRST_DUTY) / (self._frames_between + 1)
+            born = newborn(new, index, time, log_rate, min(duty, _FIRST_DUTY), motion)
             born["track"] = self._started + np.arange(len(born))
             live, self._started = join([live, born]), self._started + len(born)
 
@@ -92,8 +92,8 @@ class Filter:
             self._crowding = _crowding(np.array(self._births), motion)
 
     def _carry(
-        self, before: Points, index: int, time: float, frame: Frame, log_rate: float, motion: Motion
-    ) -> tuple[Points, Heard]:
+        self, before: Points, index: int, time: float, frame: Scan, log_rate: float, motion: Motion
+    ) -> tuple[Points, Detections]:
         """The known tracks at this frame, and the new sources in it."""
         live = predicted_to(before, index, time, motion)
         heard = frame.update(expectation(live), nothing_taken(frame))

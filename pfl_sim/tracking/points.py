@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from scipy.special import expit
 
 from pfl_sim.model.geometry import Floats, Indices, Mask
-from pfl_sim.tracking.frames import Heard, Predicted
 from pfl_sim.tracking.gaussians import POSITION, STATE_SIZE, VELOCITY
 from pfl_sim.tracking.motion import Motion
+from pfl_sim.tracking.scans import Detections, Predicted
 
 Points = NDArray[np.void]
 
@@ -23,7 +23,7 @@ GHOSTLY = 2.0  # the log odds of being a ghost from which a track yields to othe
 _YIELDING = 2.0  # what it loses of its log claim for each further unit
 _PATIENCE = 30.0  # the silence that ends a track, in times that its source sounds
 _SLOW, _CALM = 3.0, 0.15  # a frame's move in errors of the position, and its change in such moves
-_HABIT_WEIGHT = 2.0  # frames: how much the other sources' habit of sounding says of a new one's
+_DUTY_WEIGHT = 2.0  # frames: how much the other sources' duty of sounding says of a new one's
 
 
 _FIELDS = [
@@ -41,13 +41,13 @@ _FIELDS = [
     ("score", float),  # the log odds that it ever existed
     ("heard", float),  # the probability that it sounded in this frame, if it exists
     ("ratio", float),  # this frame's log ratio
-    ("habit", float),  # the probability that it sounds in a frame
-    ("trials", float),  # the number of frames that `habit` rests on
+    ("duty", float),  # the probability that it sounds in a frame
+    ("trials", float),  # the number of frames that `duty` rests on
     ("strength", float),  # its usual log ratio when it sounds
     ("ghostly", float),  # the log odds that lately it has had half its due of picks, and not all
-    ("heard_at", float),  # the time, the frame and the habit when it was last heard
+    ("heard_at", float),  # the time, the frame and the duty when it was last heard
     ("heard_in", np.int64),
-    ("heard_habit", float),
+    ("heard_duty", float),
     ("found", np.bool_),  # by the search, and not by an update
     ("confirmed", np.bool_),
 ]
@@ -82,7 +82,7 @@ def spreads_of(points: Points) -> Floats:
     return points["covariance"][..., POSITION, POSITION]
 
 
-def newborn(found: Heard, index: int, time: float, log_rate: float, habit: float, motion: Motion) -> Points:
+def newborn(found: Detections, index: int, time: float, log_rate: float, duty: float, motion: Motion) -> Points:
     """Points with no track number yet. `log_rate` is that of births in a frame."""
     points = np.zeros(len(found.log_ratios), point_type(found.picks.shape[1]))
     points["frame"] = points["heard_in"] = index
@@ -90,8 +90,8 @@ def newborn(found: Heard, index: int, time: float, log_rate: float, habit: float
     points["mean"][:, POSITION] = points["prior_mean"] = found.positions
     points["covariance"][:, POSITION, POSITION], points["prior_covariance"] = found.covariances, motion.anywhere
     points["log_odds"] = points["score"] = log_rate + found.log_ratios
-    points["habit"] = points["heard_habit"] = habit
-    points["lag"], points["picks"], points["trials"] = found.lags, found.picks, _HABIT_WEIGHT
+    points["duty"] = points["heard_duty"] = duty
+    points["lag"], points["picks"], points["trials"] = found.lags, found.picks, _DUTY_WEIGHT
     points["heard"], points["found"], points["strength"] = 1.0, True, math.inf
     set_first_velocity(points, motion)
     return points
@@ -113,20 +113,20 @@ def set_first_velocity(points: Points, motion: Motion) -> None:
 
 def still_followed(points: Points, time: float, motion: Motion) -> Mask:
     """Whether each track's silence, by this time, is short enough to bridge."""
-    longest = motion.stated.longest_gap or _PATIENCE * motion.interval / points["heard_habit"]
+    longest = motion.stated.longest_gap or _PATIENCE * motion.interval / points["heard_duty"]
     return np.abs(time + points["lag"] - points["heard_at"]) <= longest
 
 
 def expectation(points: Points) -> Predicted:
     """A ghost lives off a few sensors of a real source. One that seems to be yields to any other claim."""
     yielding = np.exp(-_YIELDING * np.maximum(points["ghostly"] - GHOSTLY, 0))
-    sounding = expit(points["log_odds"]) * points["habit"] * yielding
+    sounding = expit(points["log_odds"]) * points["duty"] * yielding
     return Predicted(positions_of(points), spreads_of(points), sounding, points["mean"][:, VELOCITY], points["lag"])
 
 
 def log_gains(points: Points, log_ratios: Floats) -> Floats:
     """What a frame adds to each source's log odds, allowing that it may have been silent."""
-    return np.logaddexp(np.log1p(-points["habit"]), np.log(points["habit"]) + log_ratios)
+    return np.logaddexp(np.log1p(-points["duty"]), np.log(points["duty"]) + log_ratios)
 
 
 def is_heard(points: Points) -> Mask:

@@ -1,8 +1,8 @@
-"""Kalman filters over tracks whose frames have been reduced to sightings.
+"""Kalman filters over tracks whose frames have been reduced to equivalent measurements.
 
-A sighting is what one frame added to a position: the linear measurement y = Hx + N(0, I) that turns the point's
-prior into its posterior. With those a track can be filtered again, in either direction and with any motion,
-without going back to its frames.
+That is what one frame added to a position: the linear measurement y = Hx + N(0, I) that turns the point's prior into
+its posterior. With those a track can be filtered again, in either direction and with any motion, without going back
+to its frames.
 """
 
 import math
@@ -21,9 +21,9 @@ from pfl_sim.tracking.motion import LOG_SWERVE, Motion, advance, swerve_diffusio
 from pfl_sim.tracking.points import Points, positions_of, spreads_of
 
 SETTLED = 30  # points: farther ones say nothing more of a track's state
-_WEAK_SIGHTING = 0.5  # it leaves more than this share of the prior's variance
-_FARTHEST = 3.0  # standard deviations by which a weak sighting may differ from the prior
-_SURPRISE = 9.0  # a sighting's χ² below which no swerve can pay for itself
+_WEAK_EQUIVALENT = 0.5  # it leaves more than this share of the prior's variance
+_FARTHEST = 3.0  # standard deviations by which a weak measurement may differ from the prior
+_SURPRISE = 9.0  # a measurement's χ² below which no swerve can pay for itself
 _BROAD = 1e6  # times a point's variance: as good as knowing nothing, and still well conditioned
 _UNKNOWN_SPEED = 10.0  # times the fastest that is expected: the same for a velocity
 _UNDECIDED = -1.0  # in place of a swerve
@@ -31,7 +31,7 @@ _STEADY, _SWERVING, _ATTEMPTS = 0, 1, 3  # at a step; the last is steady again, 
 
 
 @by_reference
-class Sightings(NamedTuple):
+class Equivalents(NamedTuple):
     """One for each point, by track and then by time."""
 
     tracks: Indices
@@ -41,8 +41,8 @@ class Sightings(NamedTuple):
     H: Floats  # (points, 3, 3)
     y: Floats  # (points, 3)
 
-    def reversed(self) -> "Sightings":
-        return Sightings._make(values[::-1].copy() for values in self)
+    def reversed(self) -> "Equivalents":
+        return Equivalents._make(values[::-1].copy() for values in self)
 
 
 class Filtered(NamedTuple):
@@ -61,7 +61,7 @@ class _Law(NamedTuple):
     free: Vector
 
 
-def sightings_of(points: Points, motion: Motion) -> Sightings:
+def equivalents_of(points: Points, motion: Motion) -> Equivalents:
     """In the axes where the prior is N(0, I) and the posterior is diagonal, each axis is one scalar measurement."""
     centres, spreads = positions_of(points).copy(), spreads_of(points)
     whiten = np.linalg.inv(np.linalg.cholesky(points["prior_covariance"] + motion.fixed))
@@ -70,38 +70,38 @@ def sightings_of(points: Points, motion: Motion) -> Sightings:
     # Doubt about the association can widen a position or shift it without narrowing it. No measurement does that.
     left = np.clip(left, 1e-30, 1 - 1e-12)
     surprise = times(axes, centres - points["prior_mean"]) / np.sqrt(1 - left)
-    surprise = np.where(left > _WEAK_SIGHTING, np.clip(surprise, -_FARTHEST, _FARTHEST), surprise)
+    surprise = np.where(left > _WEAK_EQUIVALENT, np.clip(surprise, -_FARTHEST, _FARTHEST), surprise)
     H = np.sqrt(1 / left - 1)[..., None] * axes
     y = surprise / np.sqrt(left) - times(H, centres - points["prior_mean"])
     widths = np.minimum(_BROAD * np.trace(spreads, axis1=1, axis2=2)[:, None], motion.region.sides**2)
-    return Sightings(points["track"].copy(), points["time"].copy(), centres, widths, H, y)
+    return Equivalents(points["track"].copy(), points["time"].copy(), centres, widths, H, y)
 
 
 def run_filter(
-    sightings: Sightings, motion: Motion, speed_std: float | None = None, swerves: Floats | None = None
+    equivalents: Equivalents, motion: Motion, speed_std: float | None = None, swerves: Floats | None = None
 ) -> Filtered:
-    """Filter each track. Unless the `swerves` are given, one is put wherever it explains a sighting better."""
-    count = len(sightings.times)
+    """Filter each track. Unless the `swerves` are given, one is put wherever it explains a measurement better."""
+    count = len(equivalents.times)
     swerves = np.full(count, _UNDECIDED) if swerves is None else swerves.copy()
     ahead, after = (Kernels(np.zeros((count, STATE_SIZE)), np.zeros((count, STATE_SIZE, STATE_SIZE))) for _ in range(2))
     speed_std = speed_std or motion.speed_std
     law = _Law(float(motion.acceleration_std**2), float(speed_std**2), float(motion.swerve_std), motion.box.free)
-    return Filtered(ahead, after, swerves, _filter(sightings, law, swerves, ahead, after, np.empty(STATE_SIZE)))
+    return Filtered(ahead, after, swerves, _filter(equivalents, law, swerves, ahead, after, np.empty(STATE_SIZE)))
 
 
-def smooth(sightings: Sightings, motion: Motion, leave_own_out: bool = False) -> Kernels:
+def smooth(equivalents: Equivalents, motion: Motion, leave_own_out: bool = False) -> Kernels:
     """Each point's state given its whole track: the forward filter times the backward one's prediction."""
-    forward = run_filter(sightings, motion)
+    forward = run_filter(equivalents, motion)
     # The prior on a track's first velocity is in the forward filter, and must not count twice.
     unknown_speed = _UNKNOWN_SPEED * max(motion.speed_std, motion.swerve_std)
     swerves_back = np.append(forward.swerves[:1], forward.swerves[:0:-1])
-    future = run_filter(sightings.reversed(), motion, unknown_speed, swerves_back).predicted
+    future = run_filter(equivalents.reversed(), motion, unknown_speed, swerves_back).predicted
     return fuse(forward.predicted if leave_own_out else forward.updated, future.only(slice(None, None, -1)), motion)
 
 
 @subroutine
 def _observe(mean: Floats, P: Floats, centre: Floats, H: Floats, y: Floats, gain: Floats) -> tuple[float, float]:
-    """Take in one sighting, in place. Returns its log likelihood, less a constant, and its χ²."""
+    """Take in one measurement, in place. Returns its log likelihood, less a constant, and its χ²."""
     chi2, variances = 0.0, 1.0
     for row in range(3):
         residual, variance = y[row], 1.0
@@ -128,7 +128,7 @@ def _copy(states: Kernels, row: int, to_states: Kernels, to: int) -> None:
 
 
 @compiled
-def _filter(seen: Sightings, law: _Law, swerves: Floats, ahead: Kernels, after: Kernels, gain: Floats) -> float:
+def _filter(seen: Equivalents, law: _Law, swerves: Floats, ahead: Kernels, after: Kernels, gain: Floats) -> float:
     """Fill in the states and the undecided swerves, and return the log likelihood. `gain` is room to work in."""
     total = 0.0
     for k in range(len(seen.times)):

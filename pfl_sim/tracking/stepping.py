@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 from pfl_sim.compiling.jit import compiled, inlined, subroutine
 from pfl_sim.model.compiled.algebra import blend, plus, plus_outer, vector_at
 from pfl_sim.model.geometry import Indices
-from pfl_sim.tracking.frames import Heard
 from pfl_sim.tracking.gaussians import Box, condition, confined, log_sum, position_of, spread_of, velocity_of
 from pfl_sim.tracking.motion import Motion, advance
 from pfl_sim.tracking.points import DORMANT, GHOSTLY, POINT, Points, join
+from pfl_sim.tracking.scans import Detections
 
 _LIFETIME = 100.0  # in times that a source sounds
 _LEAST_HAZARD = 1e-3
@@ -37,18 +37,18 @@ def predicted_to(points: Points, index: int, time: float, motion: Motion) -> Poi
     return ahead
 
 
-def absorb(points: Points, heard: Heard, motion: Motion) -> None:
+def absorb(points: Points, heard: Detections, motion: Motion) -> None:
     """Move the predicted states, in place, to the mean and covariance over having sounded and having not."""
     _take_in(points, heard, motion, judged=False)
 
 
-def update(points: Points, heard: Heard, motion: Motion) -> None:
-    """Take a frame into predicted points, in place: their states, their odds and their habits."""
+def update(points: Points, heard: Detections, motion: Motion) -> None:
+    """Take a frame into predicted points, in place: their states, their odds and their duty cycles."""
     _take_in(points, heard, motion, judged=True)
 
 
-def _take_in(points: Points, heard: Heard, motion: Motion, judged: bool) -> None:
-    _update(_as_bytes(points), Heard._make(map(np.ascontiguousarray, heard)), motion.box, judged)
+def _take_in(points: Points, heard: Detections, motion: Motion, judged: bool) -> None:
+    _update(_as_bytes(points), Detections._make(map(np.ascontiguousarray, heard)), motion.box, judged)
     points["picks"] = heard.picks
 
 
@@ -84,7 +84,7 @@ def _predict(
         acceleration = acceleration_std if learnt else min(point["calm"], acceleration_std)
         advance(point["mean"], point["covariance"], step, acceleration * acceleration, box.free)
 
-        hazard = max(abs(step) * point["heard_habit"] / (_LIFETIME * interval), _LEAST_HAZARD)
+        hazard = max(abs(step) * point["heard_duty"] / (_LIFETIME * interval), _LEAST_HAZARD)
         log_odds = _log_odds_after(point["log_odds"], hazard)
         point["log_odds"] = max(log_odds, DORMANT) if point["confirmed"] else log_odds
         point["frame"], point["time"], point["survival"] = index, time + point["lag"], math.exp(-hazard)
@@ -98,7 +98,7 @@ def _log_odds_after(log_odds: float, hazard: float) -> float:
 
 
 @compiled
-def _update(points: Bytes, heard: Heard, box: Box, judged: bool) -> None:
+def _update(points: Bytes, heard: Detections, box: Box, judged: bool) -> None:
     for row in range(len(points)):
         point = _as_point(points[row])
         _absorb(point, heard, row, box)
@@ -107,7 +107,7 @@ def _update(points: Bytes, heard: Heard, box: Box, judged: bool) -> None:
 
 
 @subroutine
-def _absorb(point: Any, heard: Heard, row: int, box: Box) -> None:
+def _absorb(point: Any, heard: Detections, row: int, box: Box) -> None:
     mean, P = point["mean"], point["covariance"]
     later = heard.lags[row] - point["lag"]
     point["lag"] += later
@@ -119,7 +119,7 @@ def _absorb(point: Any, heard: Heard, row: int, box: Box) -> None:
             point["prior_covariance"][i, j] = P[i, j]
 
     point["ratio"] = heard.log_ratios[row]
-    point["heard"] = sounded = _expit(math.log(point["habit"] / (1.0 - point["habit"])) + point["ratio"])
+    point["heard"] = sounded = _expit(math.log(point["duty"] / (1.0 - point["duty"])) + point["ratio"])
     shift = plus(vector_at(heard.positions, row), -1.0, expected)
     spread = blend(sounded, spread_of(heard.covariances[row]), 1.0 - sounded, spread_of(P))
     position, spread = plus(expected, sounded, shift), plus_outer(spread, sounded * (1.0 - sounded), shift, shift)
@@ -130,11 +130,11 @@ def _absorb(point: Any, heard: Heard, row: int, box: Box) -> None:
 def _judge(point: Any, picks: Indices, due: float) -> None:
     """What an absorbed frame, with these picks where `due` were expected, says of the source itself."""
     log_ratio = point["ratio"]
-    gain = log_sum(math.log1p(-point["habit"]), math.log(point["habit"]) + log_ratio)  # as `log_gains`
+    gain = log_sum(math.log1p(-point["duty"]), math.log(point["duty"]) + log_ratio)  # as `log_gains`
     point["log_odds"] += gain
     point["score"] += gain
     point["trials"] += 1.0
-    point["habit"] += (point["heard"] - point["habit"]) / point["trials"]
+    point["duty"] += (point["heard"] - point["duty"]) / point["trials"]
 
     # The log ratio of two Poisson counts, whose means are half the due and all of it.
     shortfall = due / 2.0
@@ -145,4 +145,4 @@ def _judge(point: Any, picks: Indices, due: float) -> None:
     if gain > 0.0 and point["log_odds"] > 0.0:
         usual = log_ratio if math.isinf(point["strength"]) else point["strength"]
         point["strength"] = (1.0 - _RECENT) * usual + _RECENT * log_ratio
-        point["heard_at"], point["heard_in"], point["heard_habit"] = point["time"], point["frame"], point["habit"]
+        point["heard_at"], point["heard_in"], point["heard_duty"] = point["time"], point["frame"], point["duty"]

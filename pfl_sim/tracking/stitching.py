@@ -8,7 +8,7 @@ from pfl_sim.model.geometry import Floats
 from pfl_sim.tracking.gaussians import POSITION, VELOCITY, log_density
 from pfl_sim.tracking.motion import LOG_SWERVE, Motion, predict
 from pfl_sim.tracking.points import STEADY, Points, join, positions_of, still_followed, widths
-from pfl_sim.tracking.smoothing import SETTLED, sightings_of, smooth
+from pfl_sim.tracking.smoothing import SETTLED, equivalents_of, smooth
 
 _OVERLAP = 15  # frames that the two may share
 _FEWEST = 3  # points
@@ -47,7 +47,7 @@ def stitch(tracks: list[Points], motion: Motion) -> list[Points]:
 
 
 def _joinable(track: Points) -> bool:
-    return bool(track["heard"].sum() >= _FEWEST and track["heard_habit"][-1] > STEADY / 2)
+    return bool(track["heard"].sum() >= _FEWEST and track["heard_duty"][-1] > STEADY / 2)
 
 
 def _before(earlier: Points, later: Points) -> Points:
@@ -61,8 +61,8 @@ def _log_odds(earlier: Points, later: Points, motion: Motion) -> float:
     reach = _SWERVES * motion.swerve_std * abs(step) + _ERRORS * (widths(earlier[-1:]) + widths(later[:1])).item()
     if math.dist(positions_of(earlier)[-1], positions_of(later)[0]) > reach:
         return -math.inf
-    end = predict(smooth(sightings_of(earlier[-SETTLED:], motion), motion).only(slice(-1, None)), step, motion)
-    start = smooth(sightings_of(later[:SETTLED], motion), motion)
+    end = predict(smooth(equivalents_of(earlier[-SETTLED:], motion), motion).only(slice(-1, None)), step, motion)
+    start = smooth(equivalents_of(later[:SETTLED], motion), motion)
     state, covariance = start.means[0], start.covariances[0]
     miss, spread = state - end.means[0], _DOUBT * (covariance + end.covariances[0])
 

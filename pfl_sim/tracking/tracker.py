@@ -10,13 +10,13 @@ import numpy as np
 from scipy.special import expit
 
 from pfl_sim.model.geometry import Floats, Indices, Mask, Region
+from pfl_sim.tracking.backward import look_back, smooth_in_place, split
 from pfl_sim.tracking.forward import Filter
-from pfl_sim.tracking.frames import Frame, Frames, Remembered
 from pfl_sim.tracking.gaussians import POSITION, confine
-from pfl_sim.tracking.hindsight import look_back, smooth_in_place, split
-from pfl_sim.tracking.learning import MOST_FITTED, first_guess, fit_motion, usual_interval
 from pfl_sim.tracking.motion import Motion, Stated
+from pfl_sim.tracking.motion_fit import MOST_FITTED, first_guess, fit_motion, usual_interval
 from pfl_sim.tracking.points import STEADY, Points
+from pfl_sim.tracking.scans import CachedScan, Scan, Scans
 
 _PILOT_FRAMES = 200
 _LEARNT_FROM = 60  # sounds: about what the pilot's fit rests on
@@ -62,19 +62,19 @@ def _shown(track: Points) -> Mask:
 class Tracker:
     """`times` are the frames', in order; `propagation` is the signal's speed."""
 
-    frames: Frames
+    frames: Scans
     times: Floats
     region: Region
     propagation: float
     stated: Stated = Stated()  # noqa: RUF009 (it is frozen)
     counted: Callable[[Iterable[Any]], Iterable[Any]] = field(default=iter)  # to show the progress through the frames
-    _first_frames: dict[int, Frame] = field(default_factory=dict, init=False)
+    _first_frames: dict[int, Scan] = field(default_factory=dict, init=False)
 
     def causal(self) -> Tracks:
         """Each row, and the motion that it was made with, goes by its own frame and the earlier ones alone."""
         running, motion = self._run(None)
         points = running.history()
-        steady = (points["heard"] > 0.5) | (points["habit"] > STEADY)
+        steady = (points["heard"] > 0.5) | (points["duty"] > STEADY)
         return self._tracks(points[points["confirmed"] & (points["log_odds"] > 0) & steady], motion)
 
     def whole(self) -> Tracks:
@@ -87,12 +87,12 @@ class Tracker:
         smooth_in_place(points, motion)
         return self._tracks(points[np.concatenate([np.zeros(0, np.bool_), *map(_shown, split(points))])], motion)
 
-    def _frame(self, index: int) -> Frame:
+    def _frame(self, index: int) -> Scan:
         """The pilot's frames are kept, since the run proper would repeat most of their searches."""
         if index > _PILOT_FRAMES:
             return self.frames[index]
         if index not in self._first_frames:
-            self._first_frames[index] = Remembered(self.frames[index])
+            self._first_frames[index] = CachedScan(self.frames[index])
         return self._first_frames[index]
 
     def _guess(self, times: Floats) -> Motion:

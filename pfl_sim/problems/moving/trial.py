@@ -13,7 +13,7 @@ from pfl_sim.problems.moving.case import MovingCase, MovingScenario, TrackingMet
 from pfl_sim.problems.moving.limit import known_association
 from pfl_sim.problems.moving.simulator import Traffic, simulate_moving
 from pfl_sim.tracking import warm_up as kernels
-from pfl_sim.tracking.delays import DelayFrames
+from pfl_sim.tracking.delays import DelayScans
 from pfl_sim.tracking.motion import Stated
 from pfl_sim.tracking.tracker import Tracker, Tracks
 
@@ -48,7 +48,7 @@ def draw(scenario: MovingScenario, rng: np.random.Generator) -> Scene:
 
 def estimate(recording: Recording, method: TrackingMethod, rng: np.random.Generator) -> Tracks:
     setup, stated = recording.setup, Stated() if method.fit_motion else recording.motion
-    frames = DelayFrames(setup, recording.delays.__getitem__, method, int(rng.integers(2**63)))
+    frames = DelayScans(setup, recording.delays.__getitem__, method, int(rng.integers(2**63)))
     tracker = Tracker(frames, recording.times, setup.region, setup.speed, stated)
     return tracker.causal() if method.causal else tracker.whole()
 

@@ -19,11 +19,11 @@ from pfl_sim.recordings.located import timing_of
 from pfl_sim.recordings.models.arrivals import ArrivalModel, Stretch
 from pfl_sim.recordings.models.delays import DelayModel
 from pfl_sim.recordings.tracks.schedule import Schedule
-from pfl_sim.tracking.arrivals import ArrivalFrame
-from pfl_sim.tracking.delays import DelayFrames
+from pfl_sim.tracking.arrivals import ArrivalScan
+from pfl_sim.tracking.delays import DelayScans
 from pfl_sim.tracking.fixes import Fix
-from pfl_sim.tracking.frames import Frame, Heard
 from pfl_sim.tracking.gaussians import Axes
+from pfl_sim.tracking.scans import Detections, Scan
 
 _LONG_FRAME = 8.0  # crossings of the array: such a frame may hold several sounds of one source
 _THE_RULE = 0.1  # the share of arrivals that are so late in their frames
@@ -33,7 +33,7 @@ _SUREST = 1 - 1e-15
 
 
 class Steps(ABC):
-    """`tracking.frames.Frames`, which also know where in the recording they came from."""
+    """`tracking.scans.Scans`, which also know where in the recording they came from."""
 
     sensors: int
     frame_of: Indices  # each step's frame of the recording
@@ -41,7 +41,7 @@ class Steps(ABC):
     at_sounds = False  # whether each step is one sound, and so a track has no row at the others
 
     @abstractmethod
-    def __getitem__(self, index: int) -> Frame: ...
+    def __getitem__(self, index: int) -> Scan: ...
 
     @abstractmethod
     def assign(self, step_of: Indices, picks: Indices, source_of: Indices) -> None:
@@ -93,11 +93,11 @@ class _Delays(_ByFrame):
         model, request = fitted.model, fitted.request
         assert isinstance(model, DelayModel)
         self._model, self.sensors = model, len(model.pairs)
-        self._frames = DelayFrames(
+        self._frames = DelayScans(
             model.setup, self._delays, request.method, request.options.seed, self._listening, model.array.space
         )
 
-    def __getitem__(self, index: int) -> Frame:
+    def __getitem__(self, index: int) -> Scan:
         return self._frames[index]
 
     def _delays(self, index: int) -> Delays:
@@ -132,9 +132,9 @@ class _Arrivals(_ByFrame):
         self._model, self._timed = fitted.model, schedule.origin == "arrivals"
         self.sensors = len(self._model.array.receivers)
 
-    def __getitem__(self, index: int) -> Frame:
+    def __getitem__(self, index: int) -> Scan:
         pulses = self._merged(self._pieces[index]).pulses
-        return ArrivalFrame(self._model.setup, pulses, self._timed, self._search)
+        return ArrivalScan(self._model.setup, pulses, self._timed, self._search)
 
     def _merged(self, pieces: list[Stretch]) -> _Merged:
         if not pieces:
@@ -151,7 +151,7 @@ class _Arrivals(_ByFrame):
             order = np.unique(np.concatenate([piece.entries for piece in pieces]), return_index=True)[1]
         return _Merged(Pulses(receiver_of[order], joined[order], sum(part.duration for part in parts)), order)
 
-    def _search(self, pulses: Pulses) -> Heard:
+    def _search(self, pulses: Pulses) -> Detections:
         """What `locate` finds, with its doubts. The odds are at the model's own rate of sources."""
         model, request, nothing = self._model, self._fitted.request, np.empty(0, np.int64)
         uncorrected = replace(pulses, times=pulses.times + model.clocks[pulses.receiver_of])
@@ -159,14 +159,14 @@ class _Arrivals(_ByFrame):
             Stretch(0, nothing, uncorrected, nothing), request.method, request.options.seed
         )
         if not len(solution):
-            return Heard.nothing(self.sensors)
+            return Detections.nothing(self.sensors)
         found, positions = solution.found, solution.positions
         log_odds = logit(np.minimum(solution.existence, _SUREST)) if found is None else found.log_evidence
         picks = np.where(solution.firm if found is None else found.picked, solution.places, -1)
         emitted = pulses.times[solution.places] - model.array.ranges(positions) / model.array.speed
         lags = (emitted * solution.weights).sum(axis=1) / np.maximum(solution.weights.sum(axis=1), 1e-300)
         covariances = judge(model, solution, 1.0).covariances
-        return Heard(positions - model.array.space.region.centre, covariances, log_odds, picks, lags, 0 * lags)
+        return Detections(positions - model.array.space.region.centre, covariances, log_odds, picks, lags, 0 * lags)
 
     def assign(self, step_of: Indices, picks: Indices, source_of: Indices) -> None:
         merged = (self._merged(pieces).places if len(pieces) > 1 else slice(None) for pieces in self._pieces)
@@ -191,7 +191,7 @@ class _Sounds(Steps):
         self._order = np.argsort(times, kind="stable")[: np.isfinite(times).sum()]
         self.frame_of, self.times = sources.frame_of[self._order], times[self._order]
 
-    def __getitem__(self, index: int) -> Frame:
+    def __getitem__(self, index: int) -> Scan:
         fitted, sources, row = self._findings.fitted, self._findings.sources, self._order[index]
         region, existence = fitted.model.array.space.region, min(sources.existence[row], _SUREST)
         log_odds = math.log(existence / (1 - existence))

@@ -15,14 +15,14 @@ from pfl_sim.inference.paper.delays.sensor_loop import (
     update_existence,
 )
 from pfl_sim.model.geometry import Floats, Setup
-from pfl_sim.tracking.frames import UNHEARD, Predicted
+from pfl_sim.tracking.scans import UNHEARD, Predicted
 
 _MOST_PARTICLES = 20_000  # for a known source; N_p is sized for a whole region, a hundred million times as large
 _NEGLIGIBLE = 1e-5  # of a belief's mass
 _LEAST_SOUNDING = 0.01  # the sensor loop would prune a dormant track before its first measurement
 
 
-class _CarriedMixtures(MixtureBeliefs):
+class _PredictedMixtures(MixtureBeliefs):
     def __init__(self, setup: Setup, predicted: Predicted, method: Method, rng: np.random.Generator) -> None:
         assert method.kind.diffusion is not None and method.kernels is not None
         flow = FlowUpdate(setup, method.schedule.build(), method.kind.diffusion(method), method.samples)
@@ -32,7 +32,7 @@ class _CarriedMixtures(MixtureBeliefs):
         self.starts = np.array([0, *range(count + 1)], np.int64)  # an empty prior, then a kernel for each source
 
 
-class _CarriedParticles(ParticleBeliefs):
+class _PredictedParticles(ParticleBeliefs):
     def __init__(self, setup: Setup, predicted: Predicted, method: Method, rng: np.random.Generator) -> None:
         samples = min(method.samples, _MOST_PARTICLES)
         super().__init__(setup, samples, rng, Diagnostics())
@@ -46,7 +46,9 @@ def update_by_sampling(
     setup: Setup, ranges: list[Floats], predicted: Predicted, method: Method, rng: np.random.Generator
 ) -> tuple[Floats, Floats, Floats]:
     """Each source's mean, covariance and log ratio after one frame. `setup` is centred."""
-    beliefs: Beliefs = (_CarriedMixtures if method.kind.diffusion else _CarriedParticles)(setup, predicted, method, rng)
+    beliefs: Beliefs = (_PredictedMixtures if method.kind.diffusion else _PredictedParticles)(
+        setup, predicted, method, rng
+    )
     p_d, existence = detection_probability(setup), np.maximum(predicted.sounding, _LEAST_SOUNDING)
     rows, log_masses = np.arange(len(existence)), np.zeros(len(existence))
     for sensor, (values, clutter) in enumerate(zip(ranges, clutter_intensities(setup), strict=True)):

@@ -19,7 +19,7 @@ class Predicted(NamedTuple):
     lags: Floats  # how long after the frame's time these positions hold, in s
 
 
-class Heard(NamedTuple):
+class Detections(NamedTuple):
     """What a frame says of each source, given that it sounded."""
 
     positions: Floats
@@ -30,16 +30,16 @@ class Heard(NamedTuple):
     due: Floats  # the mean number of picks of a source there; only an update need say
 
     @staticmethod
-    def nothing(sensors: int) -> "Heard":
-        return Heard(
+    def nothing(sensors: int) -> "Detections":
+        return Detections(
             np.empty((0, 3)), np.empty((0, 3, 3)), np.empty(0), np.empty((0, sensors), np.int64), *np.empty((2, 0))
         )
 
-    def only(self, rows: Indices | Mask) -> "Heard":
-        return Heard._make(values[rows] for values in self)
+    def only(self, rows: Indices | Mask) -> "Detections":
+        return Detections._make(values[rows] for values in self)
 
 
-class Frame(Protocol):
+class Scan(Protocol):
     """One frame's measurements. Both methods leave alone those that are `taken`."""
 
     @property
@@ -50,45 +50,45 @@ class Frame(Protocol):
     def slack(self) -> float:
         """How far a track's log ratio may fall below its usual one before a search is worth its cost."""
 
-    def update(self, predicted: Predicted, taken: Mask) -> Heard:
+    def update(self, predicted: Predicted, taken: Mask) -> Detections:
         """Update the known sources, which compete for the measurements."""
 
-    def find(self, taken: Mask) -> Heard:
+    def find(self, taken: Mask) -> Detections:
         """Search for other sources, faint ones too. Their odds are for a position uniform in the region."""
 
 
-class Frames(Protocol):
+class Scans(Protocol):
     """A recording. The tracker asks for a frame several times, and keeps only the first few."""
 
     @property
     def sensors(self) -> int:
-        """The number of columns of `Heard.picks`."""
+        """The number of columns of `Detections.picks`."""
 
-    def __getitem__(self, index: int) -> Frame: ...
+    def __getitem__(self, index: int) -> Scan: ...
 
 
-class Remembered:
+class CachedScan:
     """A frame that answers a search that it has made before from memory."""
 
-    def __init__(self, frame: Frame) -> None:
+    def __init__(self, frame: Scan) -> None:
         self._frame, self.size, self.slack = frame, frame.size, frame.slack
-        self._found: dict[bytes, Heard] = {}
+        self._found: dict[bytes, Detections] = {}
 
-    def update(self, predicted: Predicted, taken: Mask) -> Heard:
+    def update(self, predicted: Predicted, taken: Mask) -> Detections:
         return self._frame.update(predicted, taken)
 
-    def find(self, taken: Mask) -> Heard:
+    def find(self, taken: Mask) -> Detections:
         if (key := taken.tobytes()) not in self._found:
             self._found[key] = self._frame.find(taken)
         return self._found[key]
 
 
-def nothing_taken(frame: Frame) -> Mask:
+def nothing_taken(frame: Scan) -> Mask:
     """An entry for each measurement. One more, always False, answers for a miss."""
     return np.zeros(frame.size + 1, np.bool_)
 
 
-def taken_by(frame: Frame, picks: Indices) -> Mask:
+def taken_by(frame: Scan, picks: Indices) -> Mask:
     """Which measurements these picks use."""
     taken = nothing_taken(frame)
     taken[picks] = True

@@ -12,10 +12,10 @@ from scipy.optimize import linear_sum_assignment
 
 from pfl_sim.flow.kernels import Kernels
 from pfl_sim.model.geometry import Floats, Indices, Mask
-from pfl_sim.tracking.frames import UNHEARD, Frame, Heard, taken_by
 from pfl_sim.tracking.gaussians import POSITION, VELOCITY, fuse, log_density
 from pfl_sim.tracking.motion import LOG_SWERVE, Motion, process_noise, swerve_diffusion
 from pfl_sim.tracking.points import CONFIRM_ABOVE, PROVEN, Points, log_gains, only, positions_of, spreads_of
+from pfl_sim.tracking.scans import UNHEARD, Detections, Scan, taken_by
 
 _WEAK = 0.6  # of a track's usual log ratio
 _MARGIN = 1.0  # in log odds: a link that is hardly better than a birth is not made
@@ -27,7 +27,7 @@ class Doubted(NamedTuple):
     """A frame's known tracks, of which those in `rows` are in doubt."""
 
     ahead: Points  # as predicted
-    heard: Heard
+    heard: Detections
     rows: Indices
     steps: Floats  # each track's, in time
 
@@ -39,10 +39,10 @@ class _Pairs(NamedTuple):
     diffusions: Floats  # of the swerve, if that takes one
 
 
-def in_doubt(ahead: Points, heard: Heard, slack: float, log_rate: float, motion: Motion) -> Mask:
+def in_doubt(ahead: Points, heard: Detections, slack: float, log_rate: float, motion: Motion) -> Mask:
     """The tracks that were heard much less well than usual, where a birth is as likely, or that are likely gone."""
     density = log_density(heard.positions - positions_of(ahead), spreads_of(ahead), motion)
-    log_sounding = np.log(ahead["habit"]) - np.logaddexp(0, -ahead["log_odds"])
+    log_sounding = np.log(ahead["duty"]) - np.logaddexp(0, -ahead["log_odds"])
     unexpected = log_sounding + density < log_rate - math.log(motion.region.volume) + _MARGIN
     # So few picks fit a whole curve of positions: the track may be a ghost that lives off an unseen source.
     unchecked = (heard.picks >= 0).sum(axis=1) <= motion.region.dimension
@@ -51,7 +51,7 @@ def in_doubt(ahead: Points, heard: Heard, slack: float, log_rate: float, motion:
     return unexpected | unchecked | unlikely | (heard.log_ratios < least)
 
 
-def silence_followers(heard: Heard, doubted: Mask, frame: Frame) -> None:
+def silence_followers(heard: Detections, doubted: Mask, frame: Scan) -> None:
     """Take their picks from the doubted tracks that have none but those of proven ones.
 
     Where clutter is rare, BP credits a track with a few measurements before a later sensor shows whose they are.
@@ -61,7 +61,7 @@ def silence_followers(heard: Heard, doubted: Mask, frame: Frame) -> None:
     heard.log_ratios[followers], heard.picks[followers] = UNHEARD, -1
 
 
-def link(doubted: Doubted, found: Heard, log_rate: float, motion: Motion) -> Heard:
+def link(doubted: Doubted, found: Detections, log_rate: float, motion: Motion) -> Detections:
     """Return those of `found` that are new. The rest go, in place, to the doubted tracks."""
     if not len(found.log_ratios):
         return found
@@ -69,14 +69,14 @@ def link(doubted: Doubted, found: Heard, log_rate: float, motion: Motion) -> Hea
     pairs = _as_known_sources(tracks, doubted.steps[doubted.rows], found, log_rate, motion)
 
     # The log weight of each account of a track and a find, against neither being a source.
-    log_odds, habit = tracks["log_odds"], tracks["habit"]
+    log_odds, duty = tracks["log_odds"], tracks["duty"]
     own = np.logaddexp(0, log_odds + log_gains(tracks, heard.log_ratios[doubted.rows]))[:, None]
-    silent = np.logaddexp(0, log_odds + np.log1p(-habit))[:, None]
+    silent = np.logaddexp(0, log_odds + np.log1p(-duty))[:, None]
     born = np.logaddexp(0, log_rate + found.log_ratios)
     picks = heard.picks[doubted.rows, None]
     clash = ((picks == found.picks) & (picks >= 0)).any(axis=2) & ((own > silent + _MARGIN) | (born > CONFIRM_ABOVE))
     apart = np.where(clash, np.maximum(own, silent + born), own + born)
-    same = (log_odds + np.log(habit))[:, None] + pairs.log_ratios
+    same = (log_odds + np.log(duty))[:, None] + pairs.log_ratios
     advantage = np.maximum(same - apart - _MARGIN, 0)
 
     rows, columns = linear_sum_assignment(advantage, maximize=True)
@@ -97,7 +97,7 @@ def link(doubted: Doubted, found: Heard, log_rate: float, motion: Motion) -> Hea
     return found._replace(log_ratios=capped).only(kept)
 
 
-def _as_known_sources(tracks: Points, steps: Floats, found: Heard, log_rate: float, motion: Motion) -> _Pairs:
+def _as_known_sources(tracks: Points, steps: Floats, found: Detections, log_rate: float, motion: Motion) -> _Pairs:
     means, later = tracks["mean"][:, None], found.lags - tracks["lag"][:, None]
     misses = found.positions - means[..., POSITION] - later[..., None] * means[..., VELOCITY]
     spreads = spreads_of(tracks)[:, None] + found.covariances
@@ -111,7 +111,7 @@ def _as_known_sources(tracks: Points, steps: Floats, found: Heard, log_rate: flo
     return _Pairs(log_ratios, np.where(steady > swerved, 0.0, diffusions))
 
 
-def _adopt(adopting: Doubted, found: Heard, diffusions: Floats, motion: Motion) -> None:
+def _adopt(adopting: Doubted, found: Detections, diffusions: Floats, motion: Motion) -> None:
     """Each of the tracks takes one find, in place of what it had heard."""
     ahead, heard, rows, steps = adopting
     ahead["covariance"][rows] += process_noise(steps[rows], diffusions, motion)

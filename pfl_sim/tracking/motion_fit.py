@@ -11,7 +11,7 @@ from pfl_sim.model.geometry import Floats, Mask, Region
 from pfl_sim.tracking.gaussians import VELOCITY
 from pfl_sim.tracking.motion import Motion, Stated
 from pfl_sim.tracking.points import Points, only, positions_of, widths
-from pfl_sim.tracking.smoothing import Sightings, run_filter, sightings_of
+from pfl_sim.tracking.smoothing import Equivalents, equivalents_of, run_filter
 
 MOST_FITTED = 3000  # points
 _CROSSING = 20.0  # frames: before anything is known, a source may cross the region in so few
@@ -61,12 +61,12 @@ def fit_motion(points: Points, guess: Motion) -> Motion:
     followed = (np.diff(points["track"], prepend=-1) == 0) & ~_leaps(points, _PACES**2 * pace, _PACES**2 * stride)
     if followed.sum() < _FEWEST:
         return _at_pace(guess, pace)
-    sightings = sightings_of(points, guess)._replace(tracks=np.cumsum(~followed))
+    equivalents = equivalents_of(points, guess)._replace(tracks=np.cumsum(~followed))
     motion = replace(guess, learnt=bool(followed.sum() >= _ENOUGH))
     if stated.acceleration_std is None:
-        motion = _fit_acceleration(sightings, motion, _STEADIEST, _WILDEST)
+        motion = _fit_acceleration(equivalents, motion, _STEADIEST, _WILDEST)
     if stated.speed_std is None:
-        states = run_filter(sightings, motion).updated
+        states = run_filter(equivalents, motion).updated
         squares = (states.means**2 + diagonals(states.covariances))[:, VELOCITY]
         # The median, since a velocity that nothing has measured yet is still the guess.
         speed = math.sqrt(np.median(squares[followed].sum(axis=1)) * 2 / guess.region.dimension)
@@ -109,32 +109,32 @@ def _leaps(points: Points, speed: float, distance: float) -> Mask:
     return np.append(False, fast & ~(np.append(False, alike) & np.append(alike, False)))
 
 
-def own_motion(sightings: Sightings, common: Motion) -> Motion:
+def own_motion(equivalents: Equivalents, common: Motion) -> Motion:
     """One track's motion: the common one, unless that was fitted and this source is plainly calmer or wilder."""
-    if common.stated.acceleration_std is not None or len(sightings.times) < _ENOUGH:
+    if common.stated.acceleration_std is not None or len(equivalents.times) < _ENOUGH:
         return common
-    sightings = Sightings._make(values[:MOST_FITTED] for values in sightings)
-    calmer, same, wilder = (_cost(math.log(factor), sightings, common) for factor in (0.5, 1.0, 2.0))
+    equivalents = Equivalents._make(values[:MOST_FITTED] for values in equivalents)
+    calmer, same, wilder = (_cost(math.log(factor), equivalents, common) for factor in (0.5, 1.0, 2.0))
     return (
-        _fit_acceleration(sightings, common, 1 / _OWN_RANGE, _OWN_RANGE)
+        _fit_acceleration(equivalents, common, 1 / _OWN_RANGE, _OWN_RANGE)
         if min(calmer, wilder) < same - _DISTINCT
         else common
     )
 
 
-def _cost(log_factor: float, sightings: Sightings, motion: Motion) -> float:
+def _cost(log_factor: float, equivalents: Equivalents, motion: Motion) -> float:
     """The prior is flat in the acceleration, so that a few straight points do not pass for a straight track."""
-    return -run_filter(sightings, _scaled(motion, log_factor)).log_likelihood - log_factor
+    return -run_filter(equivalents, _scaled(motion, log_factor)).log_likelihood - log_factor
 
 
 def _scaled(motion: Motion, log_factor: float) -> Motion:
     return replace(motion, acceleration_std=motion.acceleration_std * math.exp(log_factor))
 
 
-def _fit_acceleration(sightings: Sightings, motion: Motion, least: float, most: float) -> Motion:
+def _fit_acceleration(equivalents: Equivalents, motion: Motion, least: float, most: float) -> Motion:
     """The likeliest acceleration between these multiples of the present one."""
     # A coarse grid first: where every step is a swerve, the cost has a second, shallow minimum.
     grid, step = np.linspace(math.log(least), math.log(most), _GRID, retstep=True)
-    best = grid[np.argmin([_cost(value, sightings, motion) for value in grid])]
-    found = minimize_scalar(_cost, None, (best - step, best + step), (sightings, motion), options={"xatol": _CLOSE})
+    best = grid[np.argmin([_cost(value, equivalents, motion) for value in grid])]
+    found = minimize_scalar(_cost, None, (best - step, best + step), (equivalents, motion), options={"xatol": _CLOSE})
     return _scaled(motion, min(found.x, math.log(_HARDEST / motion.acceleration_std)))

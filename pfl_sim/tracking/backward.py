@@ -11,10 +11,9 @@ from scipy.special import expit
 
 from pfl_sim.flow.kernels import Kernels
 from pfl_sim.model.geometry import Floats, Indices, Mask
-from pfl_sim.tracking.frames import Frames, taken_by
 from pfl_sim.tracking.gaussians import POSITION, log_density
-from pfl_sim.tracking.learning import own_motion
 from pfl_sim.tracking.motion import Motion
+from pfl_sim.tracking.motion_fit import own_motion
 from pfl_sim.tracking.owners import Owners
 from pfl_sim.tracking.points import (
     DORMANT,
@@ -30,7 +29,8 @@ from pfl_sim.tracking.points import (
     still_followed,
     widths,
 )
-from pfl_sim.tracking.smoothing import SETTLED, sightings_of, smooth
+from pfl_sim.tracking.scans import Scans, taken_by
+from pfl_sim.tracking.smoothing import SETTLED, equivalents_of, smooth
 from pfl_sim.tracking.stepping import absorb, predicted_to, update
 from pfl_sim.tracking.stitching import stitch
 
@@ -46,13 +46,13 @@ Closed = Callable[[int], Indices]
 
 
 class _Past(NamedTuple):
-    frames: Frames
+    frames: Scans
     times: Floats
     spare: Indices  # the frames with measurements that no track owns
     motion: Motion
 
 
-def look_back(points: Points, frames: Frames, times: Floats, sizes: Indices, motion: Motion) -> Points:
+def look_back(points: Points, frames: Scans, times: Floats, sizes: Indices, motion: Motion) -> Points:
     """From the filter's history to smoothed tracks, in which `log_odds` and `heard` go by the whole recording."""
     tracks = list(filter(len, map(_until_its_end, split(points))))
     tracks = [track if track["heard"].mean() > STEADY / 2 else only(track, track["heard"] > 0.5) for track in tracks]
@@ -85,8 +85,8 @@ def smooth_in_place(points: Points, motion: Motion) -> None:
 
 
 def _smoothed(track: Points, motion: Motion, leave_own_out: bool = False) -> Kernels:
-    sightings = sightings_of(track, motion)
-    return smooth(sightings, own_motion(sightings, motion), leave_own_out)
+    equivalents = equivalents_of(track, motion)
+    return smooth(equivalents, own_motion(equivalents, motion), leave_own_out)
 
 
 def _until_its_end(track: Points) -> Points:
@@ -124,10 +124,10 @@ def _first_heard_well(track: Points) -> int:
 
 def _turned_back(track: Points, motion: Motion) -> Points:
     """The track's first point, with what its later ones say of the source, as the start of a track into the past."""
-    means, covariances = smooth(sightings_of(track[:SETTLED], motion), motion)
+    means, covariances = smooth(equivalents_of(track[:SETTLED], motion), motion)
     point = track[:1].copy()
     point["mean"], point["covariance"], point["confirmed"], point["score"] = means[0], covariances[0], False, 0.0
-    point["habit"] = point["heard_habit"] = track["heard_habit"][-1]
+    point["duty"] = point["heard_duty"] = track["heard_duty"][-1]
     point["trials"], point["heard_at"] = min(track["trials"][-1], SETTLED), point["time"]
     return point
 
@@ -135,7 +135,7 @@ def _turned_back(track: Points, motion: Motion) -> Points:
 def _backwards(track: Points, past: _Past, closed: Closed) -> tuple[Points, float]:
     """Run the same filter from a track's first point into the past. Returns the longer track, and the score gained."""
     frames, times, spare, motion = past
-    first, steady = int(track["frame"][0]), track["heard_habit"][-1] > STEADY / 2
+    first, steady = int(track["frame"][0]), track["heard_duty"][-1] > STEADY / 2
     # A source that seldom sounds loses little by a silent frame, and such frames are many.
     indices = range(first - 1, -1, -1) if steady else spare[: np.searchsorted(spare, first)][::-1][:SETTLED].tolist()
     if not indices:
@@ -159,7 +159,7 @@ def _backwards(track: Points, past: _Past, closed: Closed) -> tuple[Points, floa
     return join([earlier[:0:-1], track]), float(earlier["score"][-1]) if len(earlier) else 0.0
 
 
-def _revise(points: Points, frames: Frames, motion: Motion) -> Floats:
+def _revise(points: Points, frames: Scans, motion: Motion) -> Floats:
     """Update every frame again, in place, with what each track's other frames predict for it.
 
     Returns what each point adds to its track's log odds, or NaN where it is left as it was.
@@ -201,7 +201,7 @@ def _beyond_doubt(points: Points) -> Mask:
     places = np.column_stack([positions, points["frame"] * 2 * reach.max()])
     distances, _ = KDTree(places).query(places, k=[2])  # the nearest of all is the point itself
     alone = distances.ravel() > reach
-    return alone & (points["ratio"] > PROVEN) | (points["habit"] < STEADY / 2)
+    return alone & (points["ratio"] > PROVEN) | (points["duty"] < STEADY / 2)
 
 
 def _is_proven(track: Points, gains: Floats, motion: Motion) -> bool:
