@@ -19,6 +19,7 @@ from pfl_sim.model.arrival_simulator import simulate_arrivals
 from pfl_sim.model.arrivals import Array, ArrivalSetup, Clutter, Errors, Hearing, Pulses
 from pfl_sim.model.geography import Geography
 from pfl_sim.model.geometry import Region
+from pfl_sim.model.propagation import Propagation
 from pfl_sim.model.space import Space
 from pfl_sim.streams import generator
 
@@ -30,7 +31,7 @@ def far_north(region, scale):
     """The same array over hundreds of kilometres at 65° N, where map metres are far from true ones."""
     stretch = np.array([scale, scale, 100])
     space = Space(Region(region.lower * stretch, region.upper * stretch), Geography(65.0, 179.0))
-    return Array(space.to_local(CORNERS * stretch), space, 3e8)
+    return Array(space.to_local(CORNERS * stretch), space, Propagation(3e8))
 
 
 def pairs_in(array, sigma, width):
@@ -46,7 +47,9 @@ def pairs_in(array, sigma, width):
 
 @pytest.mark.parametrize("schedule", [Schedule(1.5, 1e-4), AutoSchedule()])
 @pytest.mark.parametrize("diffusion", [no_diffusion, gromov_diffusion, OptimizedDiffusion(0.3)])
-@pytest.mark.parametrize("array", [Array(CORNERS, Space(BOX), 343.0), far_north(FLOOR, 10)], ids=["box", "globe"])
+@pytest.mark.parametrize(
+    "array", [Array(CORNERS, Space(BOX), Propagation(343.0)), far_north(FLOOR, 10)], ids=["box", "globe"]
+)
 def test_the_compiled_flow_is_the_matrix_form(array, diffusion, schedule):
     pairs, counts = pairs_in(array, 0.3, 0.1), (Diagnostics(), Diagnostics())
     compiled = FlowUpdate(array, schedule, diffusion, 1, generator(0), counts[0])
@@ -58,7 +61,7 @@ def test_the_compiled_flow_is_the_matrix_form(array, diffusion, schedule):
 
 @pytest.mark.parametrize(
     ("array", "sigma", "width"),
-    [(Array(CORNERS, Space(BOX), 343.0), 1.0, 0.06), (far_north(FLOOR, 1e4), 25.0, 2e-4)],
+    [(Array(CORNERS, Space(BOX), Propagation(343.0)), 1.0, 0.06), (far_north(FLOOR, 1e4), 25.0, 2e-4)],
     ids=["float32", "float64 on the globe"],
 )
 def test_weighted_samples_give_the_evidence_and_the_moments_of_brute_force(array, sigma, width):
@@ -80,7 +83,7 @@ def test_weighted_samples_give_the_evidence_and_the_moments_of_brute_force(array
 
 
 def test_a_diverged_flow_is_counted_and_gets_no_weight():
-    array, work = Array(CORNERS, Space(BOX), 343.0), Diagnostics()
+    array, work = Array(CORNERS, Space(BOX), Propagation(343.0)), Diagnostics()
     _, evidence = FlowUpdate(array, Schedule(2, 0.5), no_diffusion, 9, generator(0), work)(pairs_in(array, 1e-3, 0.2))
     assert evidence.tolist() == [0, 0]
     assert (work.flows, work.diverged) == (2, 2)
@@ -91,7 +94,7 @@ def uneven_setup():
     errors = Errors(0.04, rough_share=0.5, wrong_share=0.2)
     hearing = Hearing(0.95, np.array([1.0, 2.0, 0.5]), 2.0, (0.7, 0.3, 0.0))
     clutter = Clutter(4.0, factors=np.array([1.0, 0.5, 1.0]))
-    return ArrivalSetup(Array(CORNERS[[0, 2, 4]], Space(FLOOR), 343.0), errors, hearing, clutter, 10.0)
+    return ArrivalSetup(Array(CORNERS[[0, 2, 4]], Space(FLOOR), Propagation(343.0)), errors, hearing, clutter, 10.0)
 
 
 @pytest.mark.parametrize(

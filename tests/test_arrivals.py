@@ -18,10 +18,11 @@ from pfl_sim.model.arrivals import ECHO_SCALES, Array, ArrivalSetup, Clutter, Er
 from pfl_sim.model.compiled.projection import place, projection_of
 from pfl_sim.model.geography import Geography
 from pfl_sim.model.geometry import Region
+from pfl_sim.model.propagation import Propagation
 from pfl_sim.model.space import Space
 from tests.field import TOWN
 
-IN_TOWN = Array(TOWN, Space(Region(np.array([0, 0, 15.0]), np.array([2000, 2000, 15.0]))), 343.0)
+IN_TOWN = Array(TOWN, Space(Region(np.array([0, 0, 15.0]), np.array([2000, 2000, 15.0]))), Propagation(343.0))
 
 
 @pytest.mark.parametrize("origin", [(47.0, 8.0), (-16.5, 179.9), (80.0, -60.0)])

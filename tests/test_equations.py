@@ -22,10 +22,11 @@ from pfl_sim.inference.paper.delays.resampled import ResampledBeliefs
 from pfl_sim.inference.paper.delays.sensor_loop import PRUNE_BELOW, sensor_loop
 from pfl_sim.inference.systematic import systematic_counts
 from pfl_sim.model.geometry import Region, Setup
+from pfl_sim.model.propagation import Propagation
 
 HALF = np.array([40.0, 30.0, 20.0])
 RECEIVERS = np.array([[50.0, 5, -3], [-45, 8, 10], [3, -40, 25]])
-SETUP = Setup(RECEIVERS, np.array([[0, 1], [1, 2], [2, 0]]), Region(-HALF, HALF), 2.0, 1.5, 0.8, 1.7)
+SETUP = Setup(RECEIVERS, np.array([[0, 1], [1, 2], [2, 0]]), Region(-HALF, HALF), Propagation(2.0), 1.5, 0.8, 1.7)
 CORRELATED = np.array([[4.0, 1.5, -1.0], [1.5, 3.0, 0.5], [-1.0, 0.5, 2.0]])
 
 

@@ -11,6 +11,7 @@ from pfl_sim.flow.compiled.update import sample_precision
 from pfl_sim.inference.estimator import estimate, generator
 from pfl_sim.inference.methods import METHODS, Method
 from pfl_sim.model.geometry import Region, Setup
+from pfl_sim.model.propagation import Propagation
 from pfl_sim.model.simulator import simulate
 
 _NOISE = {np.float32: 0.05, np.float64: 1e-5}  # at which the small scene below is weighted in that precision
@@ -37,5 +38,5 @@ def _small_version(method: Method) -> dict[str, str | int]:
 def _run_kernels(settings: tuple[tuple[str, str | int], ...], noise_std: float) -> None:
     receivers = np.vstack([np.eye(3), -np.eye(3)])[:5]
     pairs = np.array(list(itertools.combinations(range(5), 2)), np.int64)
-    setup = Setup(receivers, pairs, Region(-np.ones(3), np.ones(3)), 1.0, noise_std, 0.95, 0.5)
+    setup = Setup(receivers, pairs, Region(-np.ones(3), np.ones(3)), Propagation(1.0), noise_std, 0.95, 0.5)
     estimate(setup, simulate(setup, 2, generator(0)).delays, Method.model_validate(dict(settings)), generator(0))

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial.distance import cdist
 from scipy.special import expit
 
 from pfl_sim.model.geometry import NEVER, Floats, Indices, Plane, best_plane
+from pfl_sim.model.propagation import Propagation
 from pfl_sim.model.space import Space
 
 ROUGH = 3.0  # how many times the noise a rough arrival has
@@ -47,6 +47,27 @@ class Errors:
         """Of the arrivals that are not wrong peaks."""
         return self.noise_std * (1 + (ROUGH**2 - 1) * self.rough_share) ** 0.5
 
+    def densities(self, errors: Floats, spreads: Floats | float = 0.0) -> Floats:
+        """(3, ...): of errors as fine, as rough and as wrong peaks, from predictions with the variances `spreads`."""
+
+        def gaussian(std: float) -> Floats:
+            variances = std**2 + spreads
+            return (1 - self.wrong_share) * np.exp(-0.5 * errors**2 / variances) / np.sqrt(2 * np.pi * variances)
+
+        fine, rough, square = gaussian(self.noise_std), gaussian(ROUGH * self.noise_std), self.wrong_width**2 + spreads
+        wrong = self.wrong_share * np.sqrt(square) / (np.pi * (square + errors**2))
+        return np.array([(1 - self.rough_share) * fine, self.rough_share * rough, wrong])
+
+    def weights(self, errors: Floats, spreads: Floats | float = 0.0) -> Floats:
+        """In 1 / s², what each deserves in a fit, if it is not a wrong peak.
+
+        As in Huber's loss, the weight falls as 1 / the error's size and not its square. That costs little if errors
+        are rough one by one, and saves much if a whole event's are.
+        """
+        fine, rough, _ = self.densities(errors, spreads)
+        is_fine = np.divide(fine, fine + rough, out=np.full_like(fine, not self.rough_share), where=fine > 0)
+        return (is_fine + (1 - is_fine) / ROUGH) / (self.noise_std**2 * (1 + ROUGH * self.rough_share))
+
 
 @dataclass(frozen=True, eq=False)
 class Hearing:
@@ -81,11 +102,15 @@ class Array:
 
     receivers: Floats
     space: Space
-    speed: float  # m/s
+    propagation: Propagation
+
+    @property
+    def speed(self) -> float:
+        return self.propagation.speed
 
     @cached_property
     def baselines(self) -> Floats:
-        return cdist(self.receivers, self.receivers)
+        return self.propagation.baselines(self.receivers)
 
     @cached_property
     def aperture(self) -> float:
@@ -123,14 +148,16 @@ class Array:
 
     def ranges(self, points: Floats) -> Floats:
         """(points, receivers), from points in map metres."""
-        return cdist(self.space.to_local(points), self.receivers)
+        return self.propagation.ranges(self.space.to_local(points), self.receivers)
+
+    def travel_times(self, points: Floats) -> Floats:
+        """(points, receivers), in s."""
+        return self.ranges(points) / self.speed
 
     def range_gradients(self, points: Floats) -> Floats:
         """(points, receivers, 3), for each map metre."""
-        offsets = self.space.to_local(points)[:, None] - self.receivers
-        return (
-            offsets / np.maximum(np.linalg.norm(offsets, axis=-1, keepdims=True), 1e-300) @ self.space.jacobian(points)
-        )
+        local = self.propagation.range_gradients(self.space.to_local(points), self.receivers)
+        return local @ self.space.jacobian(points)
 
     def log_ranges(self, points: Floats) -> Floats:
         """What hearing falls with. Close to a receiver it levels off."""

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pfl_sim.model.propagation import Propagation
+
 Floats = NDArray[np.float64]
 Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
@@ -71,7 +73,7 @@ class Setup:
     receivers: Floats  # (receivers, 3), m
     pairs: Indices  # (sensors, 2), rows of `receivers`
     region: Region
-    speed: float  # m/s
+    propagation: Propagation
     noise_std: float  # s
     p_d: float
     clutter_mean: float  # false measurements for each sensor and frame
@@ -83,7 +85,25 @@ class Setup:
 
     @cached_property
     def baselines(self) -> Floats:
-        return np.linalg.norm(self.sensors[:, 0] - self.sensors[:, 1], axis=1)
+        """The most that each sensor's range difference can be."""
+        return self.propagation.baselines(self.receivers)[*self.pairs.T]
+
+    @property
+    def speed(self) -> float:
+        return self.propagation.speed
+
+    @property
+    def unknowns(self) -> int:
+        """Of a source: its free coordinates."""
+        return self.region.dimension
+
+    def range_differences(self, points: Floats) -> Floats:
+        """(..., sensors): the delays from points (..., 3), times the speed."""
+        return self.propagation.range_differences(points, self.sensors)
+
+    def range_difference_gradients(self, points: Floats) -> Floats:
+        """(..., sensors, 3)."""
+        return self.propagation.range_difference_gradients(points, self.sensors)
 
     @property
     def range_std(self) -> float:

@@ -7,6 +7,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from pfl_sim import limits
 from pfl_sim.model.geometry import Floats, Indices, Region, Setup
+from pfl_sim.model.propagation import Propagation
 from pfl_sim.validation import Coordinate, Settings, invalid
 
 _THINNEST = 1e-9  # m
@@ -67,7 +68,7 @@ class Conditions(Settings):
 
     def setup_with(self, receivers: Floats, pairs: Indices) -> Setup:
         region = self.region.build()
-        return Setup(receivers, pairs, region, self.speed, self.noise_std, self.p_d, self.clutter_mean)
+        return Setup(receivers, pairs, region, Propagation(self.speed), self.noise_std, self.p_d, self.clutter_mean)
 
 
 class OspaSettings(Settings):

@@ -10,6 +10,7 @@ from pfl_sim.errors import InputError
 from pfl_sim.inference.methods import Method
 from pfl_sim.model.arrivals import Array
 from pfl_sim.model.geometry import Mask
+from pfl_sim.model.propagation import Propagation
 from pfl_sim.model.settings import OspaSettings
 from pfl_sim.model.space import Space
 from pfl_sim.recordings.inputs import ArrivalRows, DelayRows, ReadOptions, Receivers, Truth, read_inputs
@@ -39,7 +40,7 @@ class Request:
         return isinstance(self.rows, ArrivalRows) and self.rows.stream
 
     def array(self, space: Space) -> Array:
-        return Array(self.site.local, space, self.options.speed)
+        return Array(self.site.local, space, Propagation(self.options.speed))
 
 
 def read_request(
@@ -68,7 +69,7 @@ def read_request(
     space = None if region is None else site.stated_space(region)
     if options.model == "delays" and isinstance(rows, ArrivalRows) and rows.stream:
         raise InputError(f"--model delays: needs frames, and {rows.table.source} is one stream of arrivals")
-    array = Array(site.local, space or site.surroundings(options.speed, level=site.is_flat), options.speed)
+    array = Array(site.local, space or site.surroundings(options.speed, level=site.is_flat), Propagation(options.speed))
     check_array(array, rows, options)
     check_load(array, rows, chosen)
     used = usable_delays(array, rows, options) if isinstance(rows, DelayRows) else usable_arrivals(array, rows, options)

@@ -23,7 +23,7 @@ def check_array(array: Array, rows: DelayRows | ArrivalRows, options: Options) -
     if options.noise_std is None:
         return
     each = np.arange(len(array.receivers)).repeat(2).reshape(-1, 2)
-    setup = Setup(array.receivers, each, array.space.bounding_box, array.speed, options.noise_std, 1.0, 0.0)
+    setup = Setup(array.receivers, each, array.space.bounding_box, array.propagation, options.noise_std, 1.0, 0.0)
     if fault := noise_fault(setup):
         raise InputError(f"--noise-std: {fault}")
 

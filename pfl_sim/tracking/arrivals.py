@@ -14,7 +14,10 @@ from pfl_sim.inference.search.arrivals.likelihood import chances_to_hear
 from pfl_sim.inference.search.arrivals.structures import Model, pack_model, pack_pulses
 from pfl_sim.model.arrivals import FAINTER, ArrivalSetup, Pulses
 from pfl_sim.model.compiled.algebra import vector_at
-from pfl_sim.model.compiled.projection import place, range_from
+from pfl_sim.model.compiled.projection import place
+from pfl_sim.model.compiled.propagation import (
+    range_from,
+)
 from pfl_sim.model.geometry import Floats, Mask
 from pfl_sim.tracking.gaussian_sum import Measurements, Posteriors, update_sources
 from pfl_sim.tracking.gaussians import POSITION, log_sum
@@ -53,8 +56,10 @@ class _Priors(NamedTuple):
 @lru_cache(maxsize=2)
 def _receivers(setup: ArrivalSetup) -> Sensors:
     model = pack_model(setup)
-    errors = model.rough_share, model.wrong_share, model.wrong_width
-    return Sensors(model.receivers, model.receivers, False, model.variances, model.projection, *errors)
+    variance, *errors = model.errors
+    return Sensors(
+        model.receivers, model.receivers, False, np.full(len(model.receivers), variance), model.medium, *errors
+    )
 
 
 class ArrivalScan:
@@ -115,9 +120,9 @@ class ArrivalScan:
 def _set_priors(priors: _Priors, predicted: Predicted, window: _Window, model: Model) -> None:
     """A source sounded so that it is heard in the window, and it moves while that time is uncertain."""
     for j in range(len(priors.means)):
-        there, due, ranges = place(model.projection, vector_at(predicted.positions, j)), 0.0, 0.0
+        there, due, ranges = place(model.medium.projection, vector_at(predicted.positions, j)), 0.0, 0.0
         for r in range(len(model.receivers)):
-            distance, _ = range_from(there, vector_at(model.receivers, r))
+            distance, _ = range_from(model.medium, there, vector_at(model.receivers, r))
             chances, priors.p_d[j, r] = chances_to_hear(model, r, distance), 0.0
             for c in range(len(chances)):
                 priors.chances[j, r, c] = max(chances[c], _LEAST_CHANCE)

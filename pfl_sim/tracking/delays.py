@@ -15,7 +15,9 @@ from pfl_sim.inference.paper.delays.sensor_loop import clutter_intensities, dete
 from pfl_sim.inference.search.delays.gathering import gather
 from pfl_sim.inference.search.delays.search import choose, proposer_for
 from pfl_sim.inference.search.delays.structures import Fits, FrameFitter
-from pfl_sim.model.compiled.projection import projection_of
+from pfl_sim.model.compiled.propagation import (
+    medium_of,
+)
 from pfl_sim.model.geometry import Delays, Floats, Mask, Setup
 from pfl_sim.model.space import Space
 from pfl_sim.streams import generator
@@ -54,8 +56,8 @@ class DelayScans:
     @cached_property
     def pairs(self) -> Sensors:
         a, b = np.ascontiguousarray(self.setup.sensors.transpose(1, 0, 2))
-        projection = projection_of(self.curved or Space(self.setup.region))
-        return Sensors(a, b, True, np.full(self.sensors, self.setup.range_std**2), projection)
+        medium = medium_of(self.setup.propagation, self.curved or Space(self.setup.region))
+        return Sensors(a, b, True, np.full(self.sensors, self.setup.range_std**2), medium)
 
 
 class DelayScan:

@@ -13,7 +13,11 @@ from pfl_sim.compiling.jit import inlined, subroutine
 from pfl_sim.flow.compiled.tdoa import curvature_variance
 from pfl_sim.model.arrivals import ROUGH
 from pfl_sim.model.compiled.algebra import Symmetric, Vector, dot, plus, times, vector_at
-from pfl_sim.model.compiled.projection import Projection, place, range_from
+from pfl_sim.model.compiled.projection import place
+from pfl_sim.model.compiled.propagation import (
+    Medium,
+    range_from,
+)
 from pfl_sim.model.geometry import Floats, Indices
 from pfl_sim.tracking.gaussians import position_of, spread_of
 
@@ -32,7 +36,7 @@ class Sensors(NamedTuple):
     b: Floats
     differences: bool
     variances: Floats  # (sensors,), of the noise
-    projection: Projection  # from a state's position to the receivers' coordinates
+    medium: Medium  # from a state's position to the receivers' coordinates
     # The rest is for arrivals; see `model.arrivals.Errors`.
     rough_share: float = 0.0
     wrong_share: float = 0.0
@@ -55,10 +59,10 @@ def expect(kernel: Floats, at: Floats, sensors: Sensors, s: int) -> tuple[float,
     """Linearize about `at`: the predicted value, its variance, and what curvature adds. PHᵀ is left in the kernel."""
     x, a, b = position_of(at), vector_at(sensors.a, s), vector_at(sensors.b, s)
     P = spread_of(kernel)
-    there = place(sensors.projection, x)
-    value, H = range_from(there, a)
+    there = place(sensors.medium.projection, x)
+    value, H = range_from(sensors.medium, there, a)
     if sensors.differences:
-        to_b, from_b = range_from(there, b)
+        to_b, from_b = range_from(sensors.medium, there, b)
         value, H, curvature = value - to_b, plus(H, -1.0, from_b), curvature_variance(there.point, P, a, b)
     else:
         curvature = _range_curvature(value, H, P)
@@ -132,6 +136,6 @@ def fit(kernel: Floats, prior: Floats, picks: Indices, sensors: Sensors, values:
 
 @subroutine
 def _value_at(state: Floats, sensors: Sensors, s: int) -> float:
-    there = place(sensors.projection, position_of(state))
-    to_b = range_from(there, vector_at(sensors.b, s))[0] if sensors.differences else 0.0
-    return range_from(there, vector_at(sensors.a, s))[0] - to_b + state[EMISSION]
+    there = place(sensors.medium.projection, position_of(state))
+    to_b = range_from(sensors.medium, there, vector_at(sensors.b, s))[0] if sensors.differences else 0.0
+    return range_from(sensors.medium, there, vector_at(sensors.a, s))[0] - to_b + state[EMISSION]

@@ -4,8 +4,8 @@ import math
 from typing import NamedTuple
 
 from pfl_sim.compiling.by_reference import by_reference
-from pfl_sim.compiling.jit import inlined, subroutine
-from pfl_sim.model.compiled.algebra import Vector, dot, plus, scaled
+from pfl_sim.compiling.jit import subroutine
+from pfl_sim.model.compiled.algebra import Vector, plus, scaled
 from pfl_sim.model.geography import ECCENTRICITY_SQUARED, EQUATOR_RADIUS
 from pfl_sim.model.space import Space
 
@@ -67,11 +67,3 @@ def place(projection: Projection, x: Vector) -> Place:
         scaled(north, (along + x[2]) * projection.radians_north),
         up,
     )
-
-
-@inlined
-def range_from(at: Place, receiver: Vector) -> tuple[float, Vector]:
-    """The range, and its gradient in map metres."""
-    offset = plus(at.point, -1.0, receiver)
-    distance = math.sqrt(dot(offset, offset) + 1e-60)
-    return distance, scaled((dot(offset, at.east), dot(offset, at.north), dot(offset, at.up)), 1.0 / distance)

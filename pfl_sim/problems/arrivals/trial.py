@@ -17,6 +17,7 @@ from pfl_sim.model.arrival_simulator import (
 )
 from pfl_sim.model.arrivals import ECHO_SCALES, Array, ArrivalSetup, Clutter, Errors, Hearing, Pulses
 from pfl_sim.model.geometry import Floats
+from pfl_sim.model.propagation import Propagation
 from pfl_sim.model.space import Space
 from pfl_sim.problems.arrivals.case import ArrivalCase
 from pfl_sim.problems.arrivals.scenario import ArrivalScenario
@@ -35,7 +36,9 @@ class Frame(NamedTuple):
 
 
 def build(scenario: ArrivalScenario) -> ArrivalSetup:
-    array = Array(np.array(list(scenario.receivers.values())), Space(scenario.region.build()), scenario.speed)
+    array = Array(
+        np.array(list(scenario.receivers.values())), Space(scenario.region.build()), Propagation(scenario.speed)
+    )
     wrong_width = scenario.wrong_width or _WRONG_WIDTH * scenario.noise_std
     errors = Errors(scenario.noise_std, wrong_share=scenario.wrong_share, wrong_width=wrong_width)
     hearing = Hearing.everywhere(scenario.p_d)

@@ -46,7 +46,11 @@ def _check_sign(given: Trial, doubtful: bool, lowest: float | None) -> None:
 def _check_speed(given: Trial, lowest: float | None) -> None:
     model = given.model
     for speed in (model.array.speed * _WATER_OVER_AIR, model.array.speed / _WATER_OVER_AIR):
-        other = climb(given.sample, replace(model, array=replace(model.array, speed=speed)), lowest)
+        other = climb(
+            given.sample,
+            replace(model, array=replace(model.array, propagation=model.array.propagation._replace(speed=speed))),
+            lowest,
+        )
         if other.beats(given) and other.beats(other.silence):
             raise InputError(
                 f"a speed near {speed:.2g} m/s fits far better than {model.array.speed:g} m/s. Is the speed that of "

@@ -62,7 +62,7 @@ class DelayModel(Model[DelayFrame]):
         """In local metres. A curved region is searched within its bounding box."""
         array = self.array
         box = array.space.bounding_box
-        return Setup(array.receivers, self.pairs, box, array.speed, self.noise, self.p_d, self.clutter_mean)
+        return Setup(array.receivers, self.pairs, box, array.propagation, self.noise, self.p_d, self.clutter_mean)
 
     def across(self, values: Floats) -> Floats:
         return values[:, self.pairs[:, 0]] - values[:, self.pairs[:, 1]]

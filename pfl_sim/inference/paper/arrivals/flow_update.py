@@ -17,7 +17,10 @@ from pfl_sim.inference.paper.arrivals.measurement import POSITION, STATE_SIZE, P
 from pfl_sim.inference.paper.arrivals.migration import migrate_pairs
 from pfl_sim.inference.paper.arrivals.weighting import ONE
 from pfl_sim.model.arrivals import Array
-from pfl_sim.model.compiled.projection import Projection, projection_of
+from pfl_sim.model.compiled.propagation import (
+    Medium,
+    medium_of,
+)
 from pfl_sim.model.geometry import Floats, Indices
 
 _BLOCK = 8192  # samples drawn at a time
@@ -36,8 +39,8 @@ class FlowUpdate:
     diagnostics: Diagnostics
 
     @cached_property
-    def projection(self) -> Projection:
-        return projection_of(self.array.space)
+    def medium(self) -> Medium:
+        return medium_of(self.array.propagation, self.array.space)
 
     @cached_property
     def free(self) -> Indices:
@@ -68,12 +71,12 @@ class FlowUpdate:
             return self._migrate_in_matrix_form(pairs)
         R, stiffness = pairs.sigma**2, np.ones(1)
         if isinstance(self.schedule, AutoSchedule):
-            H = predict(self.projection, priors.means, pairs.firsts, pairs.receiver)[1]
+            H = predict(self.medium, priors.means, pairs.firsts, pairs.receiver)[1]
             stiffness = np.einsum("ki,kij,kj->k", H, priors.covariances, H) / R
         grid = Grid(*(np.array(part, order="C") for part in self.schedule.grid(stiffness)))
         self.diagnostics.steps = max(self.diagnostics.steps, len(grid.steps))
         moved = Kernels(priors.means.copy(), priors.covariances.copy())
-        migrate_pairs(self.projection, pairs, moved, grid, form)
+        migrate_pairs(self.medium, pairs, moved, grid, form)
         moved.covariances[:, *_BELOW] = moved.covariances.mT[:, *_BELOW]
         return moved
 
@@ -83,7 +86,7 @@ class FlowUpdate:
         def linearize(means: Floats) -> Linearization:
             nonlocal steps
             states[:, free], steps = means, steps + 1
-            predicted, gradients = predict(self.projection, states, pairs.firsts, pairs.receiver)
+            predicted, gradients = predict(self.medium, states, pairs.firsts, pairs.receiver)
             precision = np.array([[pairs.sigma**-2]])
             return Linearization.of((pairs.lags - predicted)[:, None], gradients[:, None, free], precision)
 

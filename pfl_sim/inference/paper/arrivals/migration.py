@@ -8,7 +8,9 @@ from pfl_sim.flow.kernels import Kernels
 from pfl_sim.flow.schedule import Grid
 from pfl_sim.inference.paper.arrivals.measurement import Pairs, U, range_difference
 from pfl_sim.model.compiled.algebra import Symmetric, Vector, blend, dot, plus, plus_outer, scaled, times, vector_at
-from pfl_sim.model.compiled.projection import Projection
+from pfl_sim.model.compiled.propagation import (
+    Medium,
+)
 from pfl_sim.model.geometry import Floats
 
 
@@ -95,7 +97,7 @@ def _moved_covariance(C: _Matrix, P: _Matrix, H: Vector, a: _Vector, R: float, s
 
 
 @compiled
-def migrate_pairs(projection: Projection, pairs: Pairs, moving: Kernels, grid: Grid, form: tuple[float, float]) -> None:
+def migrate_pairs(medium: Medium, pairs: Pairs, moving: Kernels, grid: Grid, form: tuple[float, float]) -> None:
     """Move a copy of the pairs' kernels in place, but for the lower triangles. One column of `grid` may serve all."""
     (gamma, eta), priors, R = form, pairs.kernels, pairs.sigma**2
     here = pairs.receiver[0], pairs.receiver[1], pairs.receiver[2]
@@ -107,7 +109,7 @@ def migrate_pairs(projection: Projection, pairs: Pairs, moving: Kernels, grid: G
             if size == 0.0:
                 continue
             mean, P = _mean_at(moving.means, k), _covariance_at(priors.covariances, k)
-            difference, H = range_difference(projection, mean.x, here, vector_at(pairs.firsts, k))
+            difference, H = range_difference(medium, mean.x, here, vector_at(pairs.firsts, k))
             a = _times_gradient(P, H)
             s = abs(_measured(H, a))
             g = 1.0 / (R + time * s)

@@ -17,7 +17,11 @@ from pfl_sim.inference.paper.arrivals.hearing_grid import Cells
 from pfl_sim.inference.paper.arrivals.measurement import STATE_SIZE
 from pfl_sim.inference.paper.arrivals.receiver_loop import GATE, Turn
 from pfl_sim.model.arrivals import Array
-from pfl_sim.model.compiled.projection import Projection, place, projection_of
+from pfl_sim.model.compiled.projection import place
+from pfl_sim.model.compiled.propagation import (
+    Medium,
+    medium_of,
+)
 from pfl_sim.model.geometry import Floats, Indices
 
 
@@ -60,7 +64,13 @@ class ParticleBeliefs:
             )
         cell_of = np.repeat(np.arange(len(cells)), rng.multinomial(samples, density))
         pool = Pool(turn.receiver, rng.random((3, samples)), turn.sigma * rng.standard_normal(samples), cell_of)
-        _place(pool, projection_of(self._array.space), cells.centres, cells.size, self._array.receivers[turn.receiver])
+        _place(
+            pool,
+            medium_of(self._array.propagation, self._array.space),
+            cells.centres,
+            cells.size,
+            self._array.receivers[turn.receiver],
+        )
         self._beliefs += [Belief(pool, *self._all)] * count
         self._diagnostics.samples += samples
 
@@ -113,7 +123,7 @@ def _range(pool: Pool, row: int, receiver: Floats) -> float:
 
 
 @compiled
-def _place(pool: Pool, projection: Projection, centres: Floats, size: Floats, receiver: Floats) -> None:
+def _place(pool: Pool, medium: Medium, centres: Floats, size: Floats, receiver: Floats) -> None:
     """In place, turn points of the unit cube into points of their cells, and u into the emission time."""
     local = pool.local
     for i in range(len(pool.cell_of)):
@@ -121,7 +131,7 @@ def _place(pool: Pool, projection: Projection, centres: Floats, size: Floats, re
         x = centres[cell, 0] + (local[0, i] - 0.5) * size[0]
         y = centres[cell, 1] + (local[1, i] - 0.5) * size[1]
         z = centres[cell, 2] + (local[2, i] - 0.5) * size[2]
-        local[0, i], local[1, i], local[2, i] = place(projection, (x, y, z)).point
+        local[0, i], local[1, i], local[2, i] = place(medium.projection, (x, y, z)).point
         pool.emissions[i] -= _range(pool, i, receiver)
 
 

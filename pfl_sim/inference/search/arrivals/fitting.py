@@ -8,13 +8,7 @@ import math
 from typing import NamedTuple
 
 from pfl_sim.compiling.jit import constant, inlined, subroutine
-from pfl_sim.inference.search.arrivals.likelihood import (
-    chances_to_hear,
-    firm_density,
-    nearest_free,
-    times_each,
-    wrong_density,
-)
+from pfl_sim.inference.search.arrivals.likelihood import chances_to_hear, nearest_free, times_each
 from pfl_sim.inference.search.arrivals.structures import Fits, Heard, Model, copy_row
 from pfl_sim.inference.search.delays.box import free_part, invert, newton_step, start_walk, uniform_precision, walk_on
 from pfl_sim.model.compiled.algebra import (
@@ -28,7 +22,11 @@ from pfl_sim.model.compiled.algebra import (
     times,
     vector_at,
 )
-from pfl_sim.model.compiled.projection import Place, place, range_from
+from pfl_sim.model.compiled.errors import firm_density, wrong_density
+from pfl_sim.model.compiled.projection import Place, place
+from pfl_sim.model.compiled.propagation import (
+    range_from,
+)
 from pfl_sim.model.geometry import Indices
 
 SPARE_ROW = constant(0)  # of a table of fits: where `fit` works
@@ -76,13 +74,13 @@ class Expected(NamedTuple):
 @inlined
 def _normal_equations(model: Model, heard: Heard, fits: Fits, row: int, x: Vector) -> _Equations:
     # The region's own precision holds a direction that the picks hardly fix, such as an aircraft's height.
-    at, J = place(model.projection, x), uniform_precision(model.half)
+    at, J = place(model.medium.projection, x), uniform_precision(model.half)
     descent, total, emission, mean, chi2 = scaled(times(J, x), -1.0), 0.0, 0.0, (0.0, 0.0, 0.0), 0.0
     for j in range(fits.picks.shape[1]):
         weight = fits.weights[row, j]
         if weight > 0.0:
             # Welford's update, which centres as it goes and so cancels no digits.
-            distance, H = range_from(at, vector_at(model.receivers, j))
+            distance, H = range_from(model.medium, at, vector_at(model.receivers, j))
             H = plus(free_part(H, model.half), -1.0, mean)
             residual, share = heard.times[fits.picks[row, j]] - distance - emission, weight / (total + weight)
             reduced = total * share
@@ -106,7 +104,7 @@ def least_squares(model: Model, heard: Heard, fits: Fits, row: int, x: Vector, s
             best = here
         if walk.stuck or (better and dot(step, here.descent) < _CONVERGED):
             break
-    (C, root_det), at = invert(best.J), place(model.projection, walk.best_x)
+    (C, root_det), at = invert(best.J), place(model.medium.projection, walk.best_x)
     root_det *= math.sqrt(best.total_weight)
     return Solved(walk.best_x, at, best.emission, C, root_det, best.mean_gradient, best.total_weight, best.chi2)
 
@@ -114,7 +112,7 @@ def least_squares(model: Model, heard: Heard, fits: Fits, row: int, x: Vector, s
 @subroutine
 def expect(model: Model, heard: Heard, solved: Solved, receiver: int, pick: int, weight: float) -> Expected:
     """The prediction for a receiver, with its own pick, of this weight, left out."""
-    distance, H = range_from(solved.at, vector_at(model.receivers, receiver))
+    distance, H = range_from(model.medium, solved.at, vector_at(model.receivers, receiver))
     H = plus(free_part(H, model.half), -1.0, solved.mean_gradient)
     pull, time = times(solved.covariance, H), solved.emission + distance
     spread = max(dot(H, pull), 0.0) + 1.0 / solved.total_weight
@@ -129,13 +127,13 @@ def weigh(model: Model, heard: Heard, fits: Fits, row: int, solved: Solved) -> t
     """A row's log evidence, and the probability of each class of loudness."""
     product, log_scale = model.loudness, model.log_prior - math.log(solved.root_det)
     for j in range(fits.picks.shape[1]):
-        distance = range_from(solved.at, vector_at(model.receivers, j))[0]
+        distance = range_from(model.medium, solved.at, vector_at(model.receivers, j))[0]
         chances, pick = chances_to_hear(model, j, distance), fits.picks[row, j]
         factors = plus((1.0, 1.0, 1.0), -1.0, chances)
         if pick >= 0:
             error = heard.times[pick] - solved.emission - distance
             firm = fits.weights[row, j] > 0.0
-            density = firm_density(model, j, error, 0.0)[0] if firm else wrong_density(model, error, 0.0)
+            density = firm_density(model.errors, error, 0.0)[0] if firm else wrong_density(model.errors, error, 0.0)
             factors = scaled(chances, max(density * heard.rarity[pick], 1e-30))
         product, log_scale = times_each(product, log_scale, factors)
     total = product[0] + product[1] + product[2]
@@ -169,16 +167,16 @@ def _reassociate(
         for m in (held, before, after):
             if m >= 0:
                 error, prize = heard.times[m] - expected.time, odds * heard.rarity[m]
-                density, deserved = firm_density(model, j, error, expected.spread)
-                as_firm, as_wrong = prize * density, prize * wrong_density(model, error, expected.spread)
+                density, deserved = firm_density(model.errors, error, expected.spread)
+                as_firm, as_wrong = prize * density, prize * wrong_density(model.errors, error, expected.spread)
                 if m == held:
                     # Ranked by the error once the density has underflowed, so that the worst pick goes first.
-                    tiny = 1e-40 * (model.variances[j] + expected.spread) / (error * error + 1e-300)
+                    tiny = 1e-40 * (model.errors.variance + expected.spread) / (error * error + 1e-300)
                     present = (as_firm if as_firm > 0.0 else tiny) if held_weight > 0.0 else as_wrong
                 if max(as_firm, as_wrong) > best:
                     pick, weight, best = m, deserved if as_firm > as_wrong else 0.0, max(as_firm, as_wrong)
         stays_firm, stays_loose = pick == held and weight * held_weight > 0.0, weight == held_weight == 0.0
-        if stays_firm or stays_loose or (held_weight == 0.0 and expected.spread < _SURE * model.variances[j]):
+        if stays_firm or stays_loose or (held_weight == 0.0 and expected.spread < _SURE * model.errors.variance):
             changed |= pick != held or abs(weight - held_weight) > 0.1 * held_weight
             fits.picks[row, j], fits.weights[row, j] = pick, weight
         else:

@@ -5,36 +5,11 @@ import math
 from pfl_sim.compiling.jit import inlined, subroutine
 from pfl_sim.flow.compiled.tdoa import count_below
 from pfl_sim.inference.search.arrivals.structures import Heard, Model
-from pfl_sim.model.arrivals import FAINTER, ROUGH
+from pfl_sim.model.arrivals import FAINTER
 from pfl_sim.model.compiled.algebra import Vector
 from pfl_sim.model.geometry import Indices
 
 _FAINT, _FAINTEST = math.exp(FAINTER[1]), math.exp(FAINTER[2])
-_FAR = 60.0  # squared standard deviations, past which a Gaussian is taken as zero
-
-
-@inlined
-def _gaussian(error: float, variance: float) -> float:
-    square = error * error / variance
-    return math.exp(-0.5 * square) / math.sqrt(2.0 * math.pi * variance) if square < _FAR else 0.0
-
-
-@subroutine
-def firm_density(model: Model, receiver: int, error: float, spread: float) -> tuple[float, float]:
-    """The density of this error for a prediction of variance `spread`, and the weight that it deserves in a fit."""
-    variance = model.variances[receiver]
-    fine = (1.0 - model.rough_share) * _gaussian(error, variance + spread)
-    rough = model.rough_share * _gaussian(error, ROUGH**2 * variance + spread) if model.rough_share > 0.0 else 0.0
-    # As in Huber's loss, the weight falls as 1 / the error's size and not its square. That costs little if errors are
-    # rough one by one, and saves much if a whole event's are.
-    weight = (fine + rough / ROUGH) / (fine + rough) if rough > 0.0 else 1.0
-    return (1.0 - model.wrong_share) * (fine + rough), weight / (variance * (1.0 + ROUGH * model.rough_share))
-
-
-@inlined
-def wrong_density(model: Model, error: float, spread: float) -> float:
-    square = model.wrong_width**2 + spread
-    return model.wrong_share * math.sqrt(square) / (math.pi * (square + error * error))
 
 
 @subroutine

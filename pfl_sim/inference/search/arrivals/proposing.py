@@ -9,10 +9,11 @@ import math
 from pfl_sim.compiling.jit import constant, inlined, subroutine
 from pfl_sim.flow.compiled.tdoa import count_below
 from pfl_sim.inference.search.arrivals.fitting import Solved, count_firm, expect, fit, least_squares
-from pfl_sim.inference.search.arrivals.likelihood import chances_to_hear, firm_density, nearest_free, times_each
+from pfl_sim.inference.search.arrivals.likelihood import chances_to_hear, nearest_free, times_each
 from pfl_sim.inference.search.arrivals.state import BEST_ROW, DRAFT_ROW, NOBODY, SearchState, count_fit, uniform
 from pfl_sim.inference.search.arrivals.structures import Fits, Heard, Layout, Model, copy_row
 from pfl_sim.model.compiled.algebra import Vector, plus, store_kernel, vector_at
+from pfl_sim.model.compiled.errors import firm_density
 from pfl_sim.model.geometry import Indices
 
 CONTENDER = -4.0  # a fit with less log evidence cannot matter, even as a rival
@@ -37,7 +38,7 @@ def is_trusted(model: Model, fits: Fits, row: int) -> bool:
 @inlined
 def _reach(model: Model, layout: Layout, one: int, other: int) -> float:
     """How far apart one source's arrivals at two receivers can be."""
-    return layout.baselines[one, other] + _SLACK * math.sqrt(model.variances[one] + model.variances[other])
+    return layout.baselines[one, other] + _SLACK * math.sqrt(2.0 * model.errors.variance)
 
 
 @subroutine
@@ -45,7 +46,7 @@ def _list_partners(model: Model, layout: Layout, heard: Heard, state: SearchStat
     """How many receivers have an open arrival near enough in time, and how many ways the nearest can be combined."""
     own, partners, near = heard.receiver_of[anchor], state.partners, 2 * (model.fewest - 1)
     count, log_options = 0, 0.0
-    for rank in range(len(model.variances)):
+    for rank in range(len(model.receivers)):
         j = layout.neighbours[own, rank]
         reach = _reach(model, layout, own, j)
         first = count_below(heard.times, heard.starts[j], heard.starts[j + 1], heard.times[anchor] - reach)
@@ -63,14 +64,14 @@ def _list_partners(model: Model, layout: Layout, heard: Heard, state: SearchStat
 @inlined
 def _pick(model: Model, heard: Heard, fits: Fits, arrival: int) -> None:
     j = heard.receiver_of[arrival]
-    fits.picks[DRAFT_ROW, j], fits.weights[DRAFT_ROW, j] = arrival, 1.0 / model.variances[j]
+    fits.picks[DRAFT_ROW, j], fits.weights[DRAFT_ROW, j] = arrival, 1.0 / model.errors.variance
 
 
 @subroutine
 def _draw(model: Model, heard: Heard, state: SearchState, anchor: int, partners: int) -> None:
     """Fill the draft with the anchor and the fewest other arrivals that fix a source."""
     fits = state.fits
-    for j in range(len(model.variances)):
+    for j in range(len(model.receivers)):
         fits.picks[DRAFT_ROW, j], fits.weights[DRAFT_ROW, j] = -1, 0.0
     _pick(model, heard, fits, anchor)
     for _ in range(model.fewest - 1):
@@ -123,15 +124,17 @@ def best_node(layout: Layout, heard: Heard, state: SearchState, row: int, first:
 def _promise(model: Model, heard: Heard, state: SearchState, solved: Solved) -> float:
     """The draft's log evidence, roughly: each other receiver is weighed as if it were the only one."""
     product, log_scale = model.loudness, model.log_prior - math.log(solved.root_det) - 0.5 * solved.chi2
-    for j in range(len(model.variances)):
+    for j in range(len(model.receivers)):
         expected, pick = expect(model, heard, solved, j, NOBODY, 0.0), state.fits.picks[DRAFT_ROW, j]
         if pick >= 0:
-            missed, gain = 0.0, heard.rarity[pick] / math.sqrt(2.0 * math.pi * model.variances[j])
+            missed, gain = 0.0, heard.rarity[pick] / math.sqrt(2.0 * math.pi * model.errors.variance)
         else:
-            missed, gain = 1.0, model.wrong_share
+            missed, gain = 1.0, model.errors.wrong_share
             for m in nearest_free(heard, state.reserved, j, expected.time):
                 if m >= 0:
-                    gain += heard.rarity[m] * firm_density(model, j, heard.times[m] - expected.time, expected.spread)[0]
+                    gain += (
+                        heard.rarity[m] * firm_density(model.errors, heard.times[m] - expected.time, expected.spread)[0]
+                    )
         factors = plus((missed, missed, missed), gain - missed, chances_to_hear(model, j, expected.distance))
         product, log_scale = times_each(product, log_scale, factors)
     return log_scale + math.log(product[0] + product[1] + product[2])

@@ -100,7 +100,7 @@ def search(setup: ArrivalSetup, pulses: Pulses, seed: int, plan: Plan = Plan()) 
 def _put_on(state: SearchState, guesses: Guesses, setup: ArrivalSetup) -> None:
     fits, rows = state.fits, slice(FIRST_ROW, FIRST_ROW + len(guesses.positions))
     fits.kernels[rows, :3] = guesses.positions - setup.array.space.region.centre
-    fits.picks[rows], fits.weights[rows] = guesses.picks, guesses.firm / pack_model(setup).variances
+    fits.picks[rows], fits.weights[rows] = guesses.picks, guesses.firm / pack_model(setup).errors.variance
     state.used[0] = rows.stop
 
 

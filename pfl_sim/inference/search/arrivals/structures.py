@@ -15,7 +15,11 @@ from pfl_sim.compiling.jit import compiled, subroutine
 from pfl_sim.inference.paper.delays.births import tile
 from pfl_sim.model.arrivals import ECHO_SCALES, Array, ArrivalSetup, Pulses
 from pfl_sim.model.compiled.algebra import KERNEL_WIDTH, Vector
-from pfl_sim.model.compiled.projection import Projection, projection_of
+from pfl_sim.model.compiled.errors import RangeErrors, range_errors
+from pfl_sim.model.compiled.propagation import (
+    Medium,
+    medium_of,
+)
 from pfl_sim.model.geometry import Floats, Indices
 
 
@@ -27,13 +31,10 @@ def as_vector(values: ArrayLike) -> Vector:
 @by_reference
 class Model(NamedTuple):
     receivers: Floats
-    projection: Projection
+    medium: Medium
     half: Vector  # the region's half sides
     fewest: int  # firm picks that a source needs
-    variances: Floats  # of each receiver's noise
-    rough_share: float
-    wrong_share: float
-    wrong_width: float
+    errors: RangeErrors
     ceiling: float
     logits: Floats
     falloff: float
@@ -102,13 +103,10 @@ def pack_model(setup: ArrivalSetup) -> Model:
     density = setup.source_rate / array.speed / region.volume
     return Model(
         receivers=np.ascontiguousarray(array.receivers),
-        projection=projection_of(array.space),
+        medium=medium_of(array.propagation, array.space),
         half=as_vector(region.sides / 2),
         fewest=array.fewest,
-        variances=each * (errors.noise_std * array.speed) ** 2,
-        rough_share=float(errors.rough_share),
-        wrong_share=float(errors.wrong_share),
-        wrong_width=float(errors.wrong_width * array.speed),
+        errors=range_errors(errors, array.speed),
         ceiling=float(hearing.ceiling),
         logits=each * hearing.logits,
         falloff=float(hearing.falloff),

@@ -16,7 +16,7 @@ from pfl_sim.inference.search.arrivals.fitting import (
     odds_to_hear,
     weigh,
 )
-from pfl_sim.inference.search.arrivals.likelihood import firm_density, nearest_free, wrong_density
+from pfl_sim.inference.search.arrivals.likelihood import nearest_free
 from pfl_sim.inference.search.arrivals.state import NOBODY, SearchState, hand_over, shared_firm
 from pfl_sim.inference.search.arrivals.structures import Heard, Model
 from pfl_sim.inference.search.delays.box import clip, invert, uniform_precision
@@ -33,6 +33,7 @@ from pfl_sim.model.compiled.algebra import (
     times,
     vector_at,
 )
+from pfl_sim.model.compiled.errors import firm_density, wrong_density
 from pfl_sim.model.geometry import Floats, Indices
 
 RIVAL_ODDS = 0.025  # a less likely rival has no bearing on a 95% interval
@@ -141,8 +142,8 @@ def _doubt_of_pick(
     for m in nearest_free(heard, state.holder, j, expected.time):
         if m >= 0:
             error, prize = heard.times[m] - expected.time, odds * heard.rarity[m]
-            density, deserved = firm_density(model, j, error, expected.spread)
-            loose, firm = loose + prize * wrong_density(model, error, expected.spread), firm + prize * density
+            density, deserved = firm_density(model.errors, error, expected.spread)
+            loose, firm = loose + prize * wrong_density(model.errors, error, expected.spread), firm + prize * density
             if m != held or weight == 0.0:
                 added += prize * density * (error * deserved / (1.0 + deserved * expected.spread) - moved) ** 2
     return (added + loose * (moved * moved + kept)) / (loose + firm)

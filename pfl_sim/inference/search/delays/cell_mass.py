@@ -19,6 +19,9 @@ from pfl_sim.flow.compiled.intrinsics import larger
 from pfl_sim.flow.compiled.tdoa import count_below
 from pfl_sim.inference.search.delays.fitting import Measured
 from pfl_sim.model.compiled.algebra import Vector, vector_at
+from pfl_sim.model.compiled.propagation import (
+    mean_range,
+)
 from pfl_sim.model.geometry import Floats
 
 BLOCK = 64  # cells weighed together
@@ -119,7 +122,7 @@ def _weigh_block(frame: Measured, task: Task, sides: Vector, count: int) -> None
     for i in range(count):
         block.product[i], block.log_ratio[i], block.chance[i], block.nearness[i] = 1.0, task.log_all_miss, 0.0, 0.0
     for r in range(len(frame.receivers)):
-        _look_from(vector_at(frame.receivers, r), task.views[r], block, variances, count)
+        _look_from(frame, vector_at(frame.receivers, r), task.views[r], block, variances, count)
     for s in range(len(frame.pairs)):
         lowest, highest = _predict(frame, task, variances, s, count)
         m = count_below(frame.ranges, frame.starts[s], frame.starts[s + 1], lowest)
@@ -148,21 +151,14 @@ def _biweight(u: float) -> float:
 
 
 @inlined
-def _look_from(receiver: Vector, view: Any, block: Any, variances: Vector, count: int) -> None:
+def _look_from(frame: Measured, receiver: Vector, view: Any, block: Any, variances: Vector, count: int) -> None:
     # With the cell's spread across the line of sight, a distance is the mean over the cell, and is never zero.
     across = 2.0 / 3.0 * (variances[0] + variances[1] + variances[2])
     for i in range(count):
-        x, y, z = block.x[i] - receiver[0], block.y[i] - receiver[1], block.z[i] - receiver[2]
-        distance = math.sqrt(x * x + y * y + z * z + across)
-        near = 1.0 / distance
-        block.nearness[i] = larger(block.nearness[i], near)
-        view.distance[i], view.nearness[i], view.x[i], view.y[i], view.z[i] = (
-            distance,
-            near,
-            x * near,
-            y * near,
-            z * near,
-        )
+        distance, H = mean_range(frame.propagation, (block.x[i], block.y[i], block.z[i]), receiver, across)
+        block.nearness[i] = larger(block.nearness[i], 1.0 / distance)
+        view.distance[i], view.nearness[i] = distance, 1.0 / distance
+        view.x[i], view.y[i], view.z[i] = H
 
 
 @inlined

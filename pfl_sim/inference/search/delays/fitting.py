@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from pfl_sim.compiling.by_reference import by_reference
 from pfl_sim.compiling.jit import compiled, inlined, subroutine
-from pfl_sim.flow.compiled.tdoa import count_below, curvature_variance, linearize
+from pfl_sim.flow.compiled.tdoa import count_below, curvature_variance
 from pfl_sim.inference.search.delays.box import (
     clip,
     free_part,
@@ -32,7 +32,11 @@ from pfl_sim.model.compiled.algebra import (
     times,
     vector_at,
 )
+from pfl_sim.model.compiled.propagation import (
+    local_range_difference,
+)
 from pfl_sim.model.geometry import Floats, Indices, Mask
+from pfl_sim.model.propagation import Propagation
 
 ROUNDS = 8
 LEVERAGE = 1.0 - 1e-7  # past this a pick alone fixes a direction, and cannot be checked
@@ -46,6 +50,7 @@ _CONVERGED = 1e-5  # the fall in χ² that the next step promises
 class Measured(NamedTuple):
     """A frame, for compiled code."""
 
+    propagation: Propagation
     receivers: Floats
     pairs: Indices
     log_gains: Floats  # of each sensor
@@ -58,7 +63,8 @@ class Measured(NamedTuple):
 
 @inlined
 def linearize_sensor(frame: Measured, x: Vector, s: int) -> tuple[float, Vector]:
-    return linearize(x, vector_at(frame.receivers, frame.pairs[s, 0]), vector_at(frame.receivers, frame.pairs[s, 1]))
+    a, b = vector_at(frame.receivers, frame.pairs[s, 0]), vector_at(frame.receivers, frame.pairs[s, 1])
+    return local_range_difference(frame.propagation, x, a, b)
 
 
 @subroutine
@@ -150,7 +156,7 @@ def _first_picks(
         for turn in range(first, first + len(picks)):
             s = turn if turn < len(picks) else turn - len(picks)
             a, b = vector_at(frame.receivers, frame.pairs[s, 0]), vector_at(frame.receivers, frame.pairs[s, 1])
-            predicted, H = linearize(x, a, b)
+            predicted, H = local_range_difference(frame.propagation, x, a, b)
             u = times(C, H)
             predicted, spread = predicted + dot(H, moved), max(dot(H, u), 0.0)
             if picks[s] >= 0 or spread > widest * frame.variance:

@@ -4,11 +4,10 @@ import numpy as np
 
 from pfl_sim.compiling.jit import compiled, inlined
 from pfl_sim.inference.search.delays.structures import Fits, FrameFitter, Rows
-from pfl_sim.model.compiled.algebra import blend, cholesky, covariance_at, dot, inverse, lower_times, plus, vector_at
+from pfl_sim.model.compiled.picks import same_picks, same_place
 from pfl_sim.model.geometry import Indices
 
 CONTENDER = -3.0  # a fit with less log evidence cannot matter, even as a rival
-SAME_PLACE = 3.0  # standard deviations of the gap
 _PICKS_TRIED = 3  # in looking for an earlier fit of the same source
 
 
@@ -29,16 +28,7 @@ def contenders(frame: FrameFitter, fits: Fits) -> Fits:
 @inlined
 def same_source(fits: Rows, i: int, others: Rows, j: int) -> bool:
     """Whether they share half of the first one's picks, and agree within their errors."""
-    gap = plus(vector_at(fits.kernels, i), -1.0, vector_at(others.kernels, j))
-    both = blend(1.0, covariance_at(fits.kernels, i), 1.0, covariance_at(others.kernels, j))
-    if dot(gap, gap) > SAME_PLACE**2 * (both[0] + both[3] + both[5]):
-        return False
-    own = shared = 0
-    for s in range(fits.picks.shape[1]):
-        own += fits.picks[i, s] >= 0
-        shared += fits.picks[i, s] == others.picks[j, s] >= 0
-    whitened = lower_times(inverse(cholesky(both)), gap)
-    return 2 * shared >= own and dot(whitened, whitened) < SAME_PLACE**2
+    return same_place(fits.kernels, i, others.kernels, j) and same_picks(fits.picks, i, others.picks, j)
 
 
 @compiled

@@ -86,6 +86,7 @@ class FrameFitter:
         self._log_all_miss = self.sensors * math.log(1 - self.p_d)
         x, y, z = region.upper.tolist()
         self.measured = Measured(
+            propagation=setup.propagation,
             receivers=np.ascontiguousarray(setup.receivers, np.float64),
             pairs=np.ascontiguousarray(setup.pairs, np.int64),
             log_gains=self.log_gains,
