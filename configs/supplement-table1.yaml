@@ -1,7 +1,7 @@
-# Table I of the paper, at its full size, as the authors' supplement reads.
+# Table I with the supplement's settings spelt out, in a region of 500 m each way.
 #
-# Every setting under `reading`, and the region, is what the figure in the authors' supplement shows of their
-# program. None was fitted to the tables. docs/reproduction.md has the evidence.
+# `--reading supplement` has the same flows, in the paper's order of sensors, and a BS that is far nearer.
+# docs/reproduction.md has the evidence for these settings.
 
 scenario:
   region: {x: [-500, 500], y: [-500, 500], z: [-500, 500]}   # the receivers stay at 1000 m

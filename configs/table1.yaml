@@ -1,5 +1,5 @@
 # Table I of the paper, at its full size.
-# The scenario is the default one. `pflsim init pfl-os` shows every key.
+# `--reading supplement` comes nearest to the paper. `pflsim init pfl-os` shows every key.
 
 methods:
   - {name: BS, samples: 2e6}

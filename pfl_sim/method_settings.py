@@ -10,6 +10,10 @@ from pfl_sim.errors import printable, quoted, suggestion
 from pfl_sim.validation import Count, Settings, invalid
 
 
+def method_name(given: str) -> str:
+    return given.strip().upper().replace("_", "-")
+
+
 def _own_parameters(name: str, given: Any) -> dict[str, Any]:
     """Those of the method `name`. Another method's are passed over, like any setting that does not affect it."""
     added = registry.entries("diffusion", "method")
@@ -55,7 +59,7 @@ class MethodSettings(Settings):
         if not isinstance(given.get("name"), str):
             cls._refuse_unknown_keys(given)  # type: ignore[operator]
             raise invalid(f"give one of {', '.join(kinds)}", "name")
-        name = given["name"].strip().upper().replace("_", "-")
+        name = method_name(given["name"])
         if name not in kinds:
             hint = suggestion(name, kinds)
             raise invalid(f"unknown method {quoted(given['name'])}; {hint} ({registry.ABSENT})", "name")

@@ -10,7 +10,7 @@ from benchmarks import reproduction, supplement_figure
 from pfl_sim.experiment.cases import expand
 from pfl_sim.experiment.results import load_results
 from pfl_sim.experiment.trial import run_trial
-from pfl_sim.problems.tdoa.published import FIGURE, follows_supplement, published
+from pfl_sim.problems.tdoa.published import FIGURE, published, readings_of
 from pfl_sim.problems.tdoa.supplement import CURVES, curves
 from tests.helpers import ROOT, shipped
 
@@ -56,7 +56,7 @@ def test_the_whole_curves_follow_the_supplements():
 def test_the_supplements_configs_have_the_papers_rows(table):
     default, supplement = expand(shipped(table)), expand(shipped(f"supplement-{table}"))
     assert [case.label for case in supplement] == [f"{case.label} supplement" for case in default]
-    assert all(map(follows_supplement, supplement))
+    assert all(readings_of(case) == ["supplement-table"] for case in supplement)
     assert all(map(published, supplement))
     assert [*map(published, supplement)] == [*map(published, default)]
     for setting in ("birth_rate=constant", "region={}", "order=2"):

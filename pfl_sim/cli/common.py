@@ -8,12 +8,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 
-from pfl_sim import limits
+from pfl_sim import limits, paper
 from pfl_sim.errors import warn
 from pfl_sim.progress import tell
 
 if TYPE_CHECKING:
-    from pfl_sim.experiment.config import Config
     from pfl_sim.experiment.loading import Draft
 
 Command = Callable[..., Any]
@@ -55,9 +54,13 @@ class RunOptions(NamedTuple):
     runs: str | None
     seed: str | None
     settings: tuple[str, ...]
+    reading: str | None
     jobs: int | None
     out: Path | None
     scheduler: str | None
+
+    def read(self, config: str) -> tuple[str, "Draft"]:
+        return read(config, self.settings, runs=self.runs, seed=self.seed, reading=self.reading)
 
 
 def run_options(command: Command) -> Command:
@@ -73,38 +76,40 @@ def run_options(command: Command) -> Command:
         click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler, not on this machine."),
         click.option("--out", type=PATH, metavar="DIR", help="The results folder.  [default: results/<config name>]"),
         jobs_option,
+        click.option(
+            "--reading",
+            metavar="NAME",
+            help=f"How to settle what the paper leaves open: {', '.join(paper.READINGS)}. The last is nearest to its "
+            "tables. Any but the default ends the results folder's name.",
+        ),
         config_options,
     ):
         decorated = option(decorated)
     return decorated
 
 
-def read(name: str, runs: str | None, seed: str | None, settings: Sequence[str]) -> tuple[str, "Draft"]:
-    """A config's name without its folder and ending, and the config with the command line's overrides."""
+def read(name: str, settings: Sequence[str], **options: str | None) -> tuple[str, "Draft"]:
+    """A config's name without its folder and ending, and the config with `--set` and the options named like keys."""
     from pfl_sim.experiment.loading import Draft, Override, find_config, parse_override
 
     path = find_config(name)
     overrides = [parse_override(setting) for setting in settings]
-    overrides += [
-        Override(key, value, f"--{key}") for key, value in (("runs", runs), ("seed", seed)) if value is not None
-    ]
+    overrides += [Override(key, value, f"--{key}") for key, value in options.items() if value is not None]
     return path.stem, Draft.read(path).override(*overrides)
-
-
-def load(name: str, runs: str | None, seed: str | None, settings: Sequence[str]) -> tuple[str, "Config"]:
-    name, draft = read(name, runs, seed, settings)
-    return name, draft.validated()
 
 
 def announce_compilation() -> None:
     tell("Compiling the numerical kernels, which takes 10 to 25 s.")
 
 
-def run_and_print(config: "Config", name: str, options: RunOptions) -> None:
+def run_and_print(draft: "Draft", name: str, options: RunOptions) -> None:
     """Each import waits for the step before it, so that a fault in the config is reported at once."""
     from pfl_sim.experiment.cases import expand
+    from pfl_sim.experiment.problem import DEFAULT_READING
 
-    cases, folder = expand(config), options.out or RESULTS / name
+    config = draft.validated()
+    cases = expand(config)
+    folder = options.out or RESULTS / (name if config.reading == DEFAULT_READING else f"{name}-{config.reading}")
     from pfl_sim.experiment.runner import run_experiment
     from pfl_sim.parallel.cores import usable_cores
 

@@ -35,7 +35,8 @@ def report(directory: Path, out: Path | None) -> None:
     for fault in left_out:
         warn(f"{fault}; that folder is left out")
     from pfl_sim.compiling.jit import announcing
-    from pfl_sim.report.document import build_section, section_text, write_report
+    from pfl_sim.report.document import build_overviews, build_section, section_text, write_report
+    from pfl_sim.report.markup import to_text
 
     names = [results.folder.relative_to(directory).as_posix() for results in experiments]
     names = [directory.resolve().name if name == "." else name for name in names]
@@ -44,4 +45,4 @@ def report(directory: Path, out: Path | None) -> None:
     with announcing(announce_compilation):  # a figure may run an estimator
         write_report(sections, out, left_out)
     tell(f"Wrote report.md, report.html, tables.tex and figures/ in {out}")
-    click.echo("\n\n".join(map(section_text, sections)))
+    click.echo("\n\n".join([*map(to_text, build_overviews(sections)), *map(section_text, sections)]))

@@ -1,6 +1,6 @@
 import click
 
-from pfl_sim.cli.common import RunOptions, load, run_and_print, run_options
+from pfl_sim.cli.common import RunOptions, run_and_print, run_options
 
 
 @click.command()
@@ -12,5 +12,5 @@ def run(config: str, options: RunOptions) -> None:
     CONFIG is a YAML file, or a shipped config such as quick, table1, table2 or dense (`pflsim init --list`
     has them all). The same command resumes an interrupted run, and a larger --runs extends it.
     """
-    name, loaded = load(config, options.runs, options.seed, options.settings)
-    run_and_print(loaded, name, options)
+    name, draft = options.read(config)
+    run_and_print(draft, name, options)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import click
 
-from pfl_sim.cli.common import PATH, config_options, load
+from pfl_sim.cli.common import PATH, config_options, read
 from pfl_sim.errors import InputError
 
 if TYPE_CHECKING:
@@ -51,7 +51,7 @@ def simulate(
 
     from pfl_sim.files.text import check_writable
 
-    _, loaded = load(config, runs, seed, settings)
+    loaded = read(config, settings, runs=runs, seed=seed)[1].validated()
     export, scenario = _export_of(loaded.problem, stream), loaded.scenario
     for path in (out / name for name in export.files):
         check_writable(path)

@@ -1,7 +1,7 @@
 import click
 
 from pfl_sim import paper
-from pfl_sim.cli.common import RunOptions, read, run_and_print, run_options
+from pfl_sim.cli.common import RunOptions, run_and_print, run_options
 from pfl_sim.errors import InputError
 
 _ALPHA, _PAPER_ALPHAS = "method.alpha", ",".join(map(str, paper.ALPHAS))
@@ -23,12 +23,12 @@ def sweep(key: str, config: str | None, values: str | None, options: RunOptions)
     from pfl_sim.files.yaml_reader import dotted, parse_yaml
 
     is_alpha = key.strip().rpartition(".")[2] == "alpha"
-    name, draft = read(config or ("table2" if is_alpha else "pfl-os"), options.runs, options.seed, options.settings)
+    name, draft = options.read(config or ("table2" if is_alpha else "pfl-os"))
     key = dotted(full_key(key, draft.problem, draft.data))
     if values is None and key != _ALPHA:
         raise InputError(f"--values: give the values of {key}, as in --values A,B,C")
     listed = parse_yaml(f"[{_PAPER_ALPHAS if values is None else values}]", "--values").data
-    loaded = draft.override(Override("sweep", {"key": key, "values": listed}, "--values")).validated()
+    draft.override(Override("sweep", {"key": key, "values": listed}, "--values"))
     if config is None and values is not None:
         name = "sweep-" + "".join(letter if letter.isalnum() else "_" for letter in key.rpartition(".")[2])
-    run_and_print(loaded, name, options)
+    run_and_print(draft, name, options)

@@ -38,6 +38,8 @@ def _swept(config: Config) -> Iterator[Case]:
     path, values = full_key(config.sweep.key, problem, resolved), config.sweep.values
     if path[0] in ("sweep", "methods", "problem"):
         raise InputError(f"sweep: {dotted(path)} cannot be swept; sweep a key such as method.name or method.alpha")
+    if path == ("reading",):
+        raise InputError("sweep: reading cannot be swept; run with each --reading, and `pflsim report` compares them")
     if len(values) * len(config.all_methods) > limits.CASES:
         raise InputError(f"sweep: the methods times the values are more than the limit of {limits.CASES} cases")
     base = {key: value for key, value in resolved.items() if key not in ("sweep", "method", "methods")}
@@ -47,7 +49,7 @@ def _swept(config: Config) -> Iterator[Case]:
         base["scenario"]["parameters"] = {key: value for key, value in given.items() if value != defaults[key]}
     for method in config.all_methods:
         # Only what the config gave goes with a method into the sweep, so a new name brings its own defaults.
-        own = _non_default_settings(method) if path == ("method", "name") else method.effective_settings()
+        own = _non_default_settings(config, method) if path == ("method", "name") else method.effective_settings()
         numbers: dict[str, int] = {}
         for value in values:
             variant = _variant(type(config), {**base, "method": own}, path, value)
@@ -67,8 +69,11 @@ def _affects(path: KeyPath, method: Any) -> bool:
     return path[1] in settings and (path[1] != "parameters" or set(path[2:]) <= set(settings["parameters"]))
 
 
-def _non_default_settings(method: Any) -> dict[str, Any]:
-    defaults = method.kind.defaults
+def _non_default_settings(config: Config, method: Any) -> dict[str, Any]:
+    """Those that come neither from its name nor from the reading."""
+    defaults, reading = method.kind.defaults, find_problem(config.problem).readings[config.reading]
+    if reading.method({"name": method.name}):
+        defaults = type(method).model_validate(reading.applied_to_method(method.name)).effective_settings()
     return {key: value for key, value in method.effective_settings().items() if defaults.get(key) != value}
 
 

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 from pydantic import Field, create_model, model_validator
 
 from pfl_sim import limits
-from pfl_sim.experiment.problem import DEFAULT_PROBLEM, Case, Problem, Runs, Seed, find_problem
+from pfl_sim.errors import quoted, suggestion
+from pfl_sim.experiment.problem import DEFAULT_PROBLEM, DEFAULT_READING, Case, Problem, Runs, Seed, find_problem
 from pfl_sim.validation import Settings, invalid
 
 
@@ -17,6 +18,7 @@ class Sweep(Settings):
 
 class Config(Settings):
     problem: str = DEFAULT_PROBLEM
+    reading: str = DEFAULT_READING
     scenario: Any = None
     method: Any = None
     methods: Any = None
@@ -30,12 +32,13 @@ class Config(Settings):
 
     @model_validator(mode="before")
     @classmethod
-    def _empty_sections(cls, given: Any) -> Any:
+    def _fill_in(cls, given: Any) -> Any:
         if not isinstance(given, dict):
             return given
         problem = find_problem(given.get("problem"))
         empty: dict[str, Any] = {name: {} for name in problem.case.sections() if given.get(name) is None}
-        return {**given, **empty, "problem": problem.name}
+        reading = _reading_name(given.get("reading"), problem)
+        return problem.readings[reading].applied({**given, **empty, "problem": problem.name, "reading": reading})
 
     @model_validator(mode="after")
     def _has_methods_that_can_run(self) -> "Config":
@@ -61,8 +64,18 @@ class Config(Settings):
         data = self.model_dump(mode="json", exclude={"method", "methods", *([] if self.sweep else ["sweep"])})
         chosen = {"method": methods[0]} if self.method else {"methods": methods}
         scenario, *others = ({name: data.pop(name)} for name in find_problem(self.problem).case.sections())
-        parts = [{"problem": data.pop("problem")}, scenario, chosen, *others, data]
+        reading = {} if data.pop("reading") == DEFAULT_READING else {"reading": self.reading}
+        parts = [{"problem": data.pop("problem")}, reading, scenario, chosen, *others, data]
         return {key: value for part in parts for key, value in part.items()}
+
+
+def _reading_name(given: Any, problem: Problem) -> str:
+    name = DEFAULT_READING if given is None else str(given).strip().lower()
+    if name in problem.readings:
+        return name
+    if len(problem.readings) == 1:
+        raise invalid(f"the problem {problem.name} has only the default reading, got {quoted(given)}", "reading")
+    raise invalid(f"unknown reading {quoted(given)}; {suggestion(name, problem.readings)}", "reading")
 
 
 @cache

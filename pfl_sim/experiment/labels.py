@@ -69,7 +69,7 @@ def _take_listed(method: Any, settings: dict[str, Any]) -> list[str]:
 def _take_bundles(method: Any, settings: dict[str, Any]) -> list[str]:
     """The names, such as `supplement`, that each stand for several of the `settings`. Those are taken out."""
     names = []
-    for name, bundle in getattr(method, "BUNDLES", {}).items():
+    for name, bundle in getattr(method, "bundles", {}).items():
         shared = [key for key in settings if key in bundle]
         if len(shared) > 1 and all(settings[key] == bundle[key] for key in shared):
             names.append(name)

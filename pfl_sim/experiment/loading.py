@@ -8,7 +8,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from pfl_sim import limits
-from pfl_sim.errors import InputError, quoted, suggestion
+from pfl_sim.errors import InputError, quoted, suggestion, warn
 from pfl_sim.experiment.config import Config, config_type
 from pfl_sim.experiment.keys import full_key, keys_of, with_value
 from pfl_sim.experiment.problem import Problem, find_problem, problem_names
@@ -118,9 +118,23 @@ class Draft:
 
     def validated(self) -> Config:
         try:
-            return config_type(self.problem).model_validate(self.data)
+            config = config_type(self.problem).model_validate(self.data)
         except ValidationError as error:
             raise InputError(explain(error, self._place) + self._forgotten_problem()) from None
+        self._warn_of_overruled_reading(config)
+        return config
+
+    def _warn_of_overruled_reading(self, config: Config) -> None:
+        """Whoever asks for a reading from outside the config may not know which keys the config spells out."""
+        overridden = [("method", *path[2:]) if path[0] == "methods" else path for path, _ in self.origins]
+        if ("reading",) not in overridden:
+            return
+        overruled = self.problem.readings[config.reading].overruled(config.resolved())
+        if keys := [key for key in overruled if not any(key[: len(path)] == path for path in overridden)]:
+            warn(
+                f"{self.source} gives its own {', '.join(map(dotted, keys))}, so the reading {config.reading} "
+                "does not set them; remove them there to follow it"
+            )
 
     def _forgotten_problem(self) -> str:
         """The end of a message about a config that names no problem, and has the keys of another."""

@@ -12,7 +12,7 @@ The last three are imported when they are first needed.
 
 import pkgutil
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, cached_property
 from importlib import import_module
 from pathlib import Path
@@ -24,6 +24,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from pfl_sim import limits
 from pfl_sim.errors import InputError, quoted, suggestion
 from pfl_sim.experiment.labels import method_label
+from pfl_sim.experiment.readings import Reading
 from pfl_sim.registry import Key
 from pfl_sim.validation import Count, Settings
 from pfl_sim.version import __version__, code_digest
@@ -32,7 +33,7 @@ if TYPE_CHECKING:
     import numpy as np
     import pandas as pd
 
-DEFAULT_PROBLEM = "tdoa"  # of a config that names none
+DEFAULT_PROBLEM, DEFAULT_READING = "tdoa", "default"  # of a config that names none
 _PROBLEMS = "pfl_sim.problems"
 
 Runs = Annotated[Count, Field(ge=1, le=limits.RUNS)]
@@ -141,7 +142,10 @@ class Trial(Protocol):
 
 
 class Tables(Protocol):
-    """`results` is a `Results`, and a table is a `report.markup.Table`."""
+    """`results` is a `Results`, and a table is a `report.markup.Table`.
+
+    A problem may add `overview(folders)`: from each folder's name and results, a table to lead the report, or None.
+    """
 
     def summary_row(self, case: Any, runs: "pd.DataFrame", common: dict[str, Any]) -> dict[str, Any]:
         """The case's row of summary.csv, given the columns that every problem has."""
@@ -160,6 +164,7 @@ class Problem:
     name: str
     case: type[Case]
     record: type[Record]
+    readings: Mapping[str, Reading] = field(default_factory=lambda: {DEFAULT_READING: Reading()}, compare=False)
 
     @cached_property
     def trial(self) -> Trial:
@@ -179,7 +184,7 @@ class Problem:
     @cached_property
     def columns(self) -> tuple[str, ...]:
         """Of runs.csv."""
-        return tuple(name for name, field in self.record.model_fields.items() if _is_single(field.annotation))
+        return tuple(name for name, each in self.record.model_fields.items() if _is_single(each.annotation))
 
     @property
     def numerical_modules(self) -> tuple[str, ...]:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, TypeAdapter, field_validator, model_serializer, model_validator
 
@@ -30,15 +30,21 @@ _BIRTHS = {"expected_sources": 3.0, "birth_rate": "decaying", "region_edge": "cu
 _BIRTH_SHAPE = {"birth_width": 1.0, "birth_spread": 1.0}
 _MIXTURE = {"birth_layout": "halton", "evidence": "unbiased", "kernel_covariance": "blended", "reduction": "heaviest"}
 
-# What the figure in the authors' supplement shows of their program. docs/reproduction.md has the evidence.
-SUPPLEMENT = {
+# What the figure in the authors' supplement shows of their flows. docs/reproduction.md has the evidence.
+SUPPLEMENT_FLOWS = {
     "diffusion_scale": math.sqrt(8),
-    "birth_width": math.sqrt(12),
+    "birth_width": math.sqrt(3),  # a deviation of half a side, 1000 m
+    "birth_spread": 0.5,
     "birth_layout": "random",
     "region_edge": "open",
     "expected_sources": 3e-4,
     "evidence": "normalized",
     "kernel_covariance": "samples",
+}
+# The same births in a region of ±500 m, as the supplement-table configs give them to every method.
+SUPPLEMENT_TABLES = {
+    **{key: value for key, value in SUPPLEMENT_FLOWS.items() if key != "birth_spread"},
+    "birth_width": 2 * math.sqrt(3),
 }
 RESAMPLED_SAMPLES = 1_000_000  # a sensor's normals are kept until the kernels are drawn
 
@@ -141,8 +147,6 @@ _UNTOUCHED_FLOW = _REFINED["kernels"], _REFINED["samples"], ScheduleSettings(**_
 class Method(MethodSettings):
     """A method with its settings; docs/config.md explains each."""
 
-    BUNDLES: ClassVar = {"supplement": SUPPLEMENT}  # settings that a label names with one word
-
     kernels: Annotated[Count, Field(ge=1, le=limits.KERNELS)] | None = None
     samples: Count = Field(default=5000, ge=1, le=limits.BOOTSTRAP_SAMPLES)
     alpha: float = Field(default=0.1, ge=1e-12, le=1e12)
@@ -181,6 +185,12 @@ class Method(MethodSettings):
     @property
     def kind(self) -> Kind:
         return _OPEN_BOOTSTRAP if (self.name, self.region_edge) == ("BS", "open") else self.kinds()[self.name]
+
+    @property
+    def bundles(self) -> dict[str, dict[str, Any]]:
+        """Settings that a label names with one word."""
+        of_flows = {"reading=supplement": SUPPLEMENT_FLOWS} if self.kind.diffusion else {}
+        return {**of_flows, "supplement": SUPPLEMENT_TABLES}
 
     @property
     def proposes_by_flow(self) -> bool:

@@ -51,6 +51,16 @@ def build_section(results: Results, name: str) -> Section:
     return Section(name, _cautions(results), findings, _provenance(results), tables, results)
 
 
+def build_overviews(sections: list[Section]) -> list[markup.Table]:
+    """The tables that compare folders, with which a report begins."""
+    tables = []
+    for problem in dict.fromkeys(section.results.problem for section in sections):
+        folders = {section.name: section.results for section in sections if section.results.problem == problem}
+        if hasattr(problem.tables, "overview") and (table := problem.tables.overview(folders)):
+            tables.append(table)
+    return tables
+
+
 def _cautions(results: Results) -> list[str]:
     cautions = []
     if len(results.runs) < results.planned:
@@ -102,8 +112,9 @@ def write_report(sections: list[Section], out: Path, left_out: Sequence[str] = (
         keep_trailing_newline=True,
     )
     templates.filters.update(md=markup.markdown, tex=markup.latex)
+    content = {"overviews": build_overviews(sections), "pages": pages, "left_out": left_out}
     for name in ("report.md", "report.html", "tables.tex"):
-        write_text(out / name, templates.get_template(f"{name}.j2").render(pages=pages, left_out=left_out))
+        write_text(out / name, templates.get_template(f"{name}.j2").render(content))
 
 
 def _file_prefixes(sections: list[Section]) -> list[str]:

@@ -17,6 +17,7 @@ class Table:
     note: str = ""
     text_columns: int = 1  # aligned left; the rest are numbers
     warning: str = ""  # for `run` to say as well, where it is not to be overlooked
+    remarks: tuple[str, ...] = ()  # lines below the note, which a terminal does not wrap, since they hold commands
 
     @classmethod
     def of_columns(
@@ -36,7 +37,8 @@ def to_text(table: Table) -> str:
         ).rstrip()
         for row in rows
     ]
-    return "\n".join([table.title, *lines, *textwrap.wrap(table.note, 100, break_on_hyphens=False)])
+    note = textwrap.wrap(table.note, 100, break_on_hyphens=False)
+    return "\n".join([table.title, *lines, *note, *map(printable, table.remarks)])
 
 
 def markdown(text: str) -> str:

@@ -2,5 +2,6 @@
 
 from pfl_sim.experiment.problem import Problem
 from pfl_sim.problems.tdoa.case import TdoaCase, TdoaRecord
+from pfl_sim.problems.tdoa.readings import READINGS
 
-PROBLEM = Problem("tdoa", TdoaCase, TdoaRecord)
+PROBLEM = Problem("tdoa", TdoaCase, TdoaRecord, READINGS)

@@ -9,6 +9,8 @@ import pandas as pd
 from pfl_sim.experiment.labels import flat_settings
 from pfl_sim.experiment.results import Results
 from pfl_sim.problems.tdoa.case import TdoaCase
+from pfl_sim.problems.tdoa.comparison import overview as overview
+from pfl_sim.problems.tdoa.comparison import reading_lines
 from pfl_sim.problems.tdoa.grid import Grid, schedule_grid
 from pfl_sim.problems.tdoa.published import published
 from pfl_sim.report.markup import Table
@@ -48,7 +50,8 @@ def summary_row(case: TdoaCase, runs: pd.DataFrame, common: dict[str, Any]) -> d
 
 def headline_tables(results: Results) -> list[Table]:
     grid = schedule_grid(results.started_cases)
-    return [_accuracy(results), *([_by_schedule(results, grid)] if grid else []), *_too_crowded(results)]
+    *first, last = [_accuracy(results), *([_by_schedule(results, grid)] if grid else [])]
+    return [*first, replace(last, remarks=reading_lines(results)), *_too_crowded(results)]
 
 
 def all_tables(results: Results) -> list[Table]:

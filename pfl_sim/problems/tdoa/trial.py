@@ -1,5 +1,6 @@
 """One run: draw a scene, estimate from its delays alone, then score against its truth."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,7 +40,7 @@ def warm_up(case: TdoaCase) -> None:
 
 def draw(scenario: Scenario, rng: np.random.Generator) -> Scene:
     setup = scenario.build()
-    truth = simulator.simulate(setup, scenario.sources_to_draw(), rng)
+    truth = simulator.simulate(replace(setup, region=scenario.source_box()), scenario.sources_to_draw(), rng)
     return Scene(truth, Frame(setup, truth.delays))
 
 
@@ -54,7 +55,10 @@ def estimate(frame: Frame, method: Method, rng: np.random.Generator) -> Estimate
 
 def score(case: TdoaCase, scene: Scene, found: Estimate) -> dict[str, Any]:
     truth, setup = scene.truth, scene.measurements.setup
-    limit = Limit(known_association_estimates(setup, truth), cramer_rao_rms(setup, truth))
+    # The yardstick's prior is never wrong: it is widened to hold the sources.
+    prior, box = setup.region, case.scenario.source_box()
+    told = replace(setup, region=Region(np.minimum(prior.lower, box.lower), np.maximum(prior.upper, box.upper)))
+    limit = Limit(known_association_estimates(told, truth), cramer_rao_rms(told, truth))
     return score_positions(case.ospa, setup.region, truth.sources, found, limit)
 
 

@@ -5,9 +5,10 @@ from functools import lru_cache
 import numpy as np
 
 from pfl_sim.experiment.results import Results
-from pfl_sim.inference.methods import SUPPLEMENT, Method
+from pfl_sim.inference.methods import Method
 from pfl_sim.problems.tdoa.figures.stiffness import alpha_style
-from pfl_sim.problems.tdoa.published import FIGURE, SUPPLEMENT_SCENARIO, follows_supplement
+from pfl_sim.problems.tdoa.published import FIGURE, KNOWN_READINGS, readings_of
+from pfl_sim.problems.tdoa.scenario import Scenario
 from pfl_sim.problems.tdoa.supplement import CURVES, Curves, curves
 from pfl_sim.report.figures.style import METHOD_COLOURS, Chart, new_figure
 
@@ -15,19 +16,22 @@ _MOST_RUNS = 25  # the estimator runs again for every curve, and a report should
 
 
 @lru_cache(maxsize=1)
-def _all_curves(seed: int, runs: int) -> list[Curves]:
-    method = Method.model_validate({"name": "PFL-OS", **SUPPLEMENT})
-    return [curves(SUPPLEMENT_SCENARIO, method, alpha, seed, runs) for alpha in CURVES.values()]
+def _all_curves(reading: str, seed: int, runs: int) -> list[Curves]:
+    data = KNOWN_READINGS[reading].reading.applied({"scenario": {}, "method": "PFL-OS"})
+    scenario, method = Scenario.model_validate(data["scenario"]), Method.model_validate(data["method"])
+    return [curves(scenario, method, alpha, seed, runs) for alpha in CURVES.values()]
 
 
 def supplement_figure(results: Results) -> Chart | None:
-    case = next(filter(follows_supplement, results.started_cases), None)
-    if case is None:
+    found = [(case, name) for case in results.started_cases for name in readings_of(case) if "supplement" in name]
+    if not found:
         return None
+    case, reading = found[0]
     runs = min(case.runs, _MOST_RUNS)
+    computed = _all_curves(reading, case.seed, runs)
     chart = new_figure(9.5, 6.2)
     panels = chart.subplots(2, 1, sharex=True)
-    for place, ((label, alpha), ours) in enumerate(zip(CURVES.items(), _all_curves(case.seed, runs), strict=True)):
+    for place, ((label, alpha), ours) in enumerate(zip(CURVES.items(), computed, strict=True)):
         style = alpha_style(place - 1) if alpha else {"color": METHOD_COLOURS["PFL-S"]}
         for axes, values, theirs in zip(panels, ours, FIGURE[alpha], strict=True):
             sensors, steps = values.shape

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pfl_sim.experiment.results import Results
+from pfl_sim.problems.tdoa.comparison import reading_lines
 from pfl_sim.problems.tdoa.grid import Grid, schedule_grid
 from pfl_sim.problems.tdoa.published import published
 from pfl_sim.report.figures.accuracy import sweep_curves
@@ -29,5 +30,5 @@ def _heat_map(results: Results, grid: Grid) -> Chart:
     axes.set_yticks(range(len(grid.rows)), map(literal, grid.rows))
     axes.set_xlabel("schedule: the growth β of the steps, and the first step Δ₁")
     chart.colorbar(image, label="mean OSPA (m)")
-    caption = f"Paler is better. At {cutoff:g} m, no source is found."
+    caption = " ".join([f"Paler is better. At {cutoff:g} m, no source is found.", *reading_lines(results)])
     return Chart(chart, "OSPA by method and schedule", caption)
