@@ -23,6 +23,14 @@ COMMAND = ("run", "pfl-os", "--runs", RUNS)
 posix_only = pytest.mark.skipif(os.name != "posix", reason="uses POSIX signals and limits")
 
 
+@pytest.fixture(autouse=True)
+def ctrl_c_is_heard():
+    """A shell starts a background job with SIGINT ignored, which these tests and their children would inherit."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.fixture(scope="module")
 def unbroken(tmp_path_factory):
     folder = tmp_path_factory.mktemp("unbroken")
