@@ -9,6 +9,7 @@ import numpy as np
 
 from pfl_sim.compiling.by_reference import by_reference
 from pfl_sim.compiling.jit import compiled, subroutine
+from tests.helpers import python
 
 
 @by_reference
@@ -60,3 +61,8 @@ def test_tuples_passed_by_reference_give_their_fields_and_keep_no_array_alive():
         assert _scaled(outer._replace(twice=False, offset=0.0)).tolist() == [19.5, 102.5]
         assert sys.getrefcount(values) == holders
     assert gc.isenabled()
+
+
+def test_the_kernels_are_compiled_even_where_numba_is_switched_off():
+    code = "import pfl_sim; print(pfl_sim.run('pfl-r', runs=1).runs['n_estimated'][0])"
+    assert python(code, NUMBA_DISABLE_JIT="1").split() == ["3"]
