@@ -15,7 +15,7 @@ from pfl_sim import registry
 from pfl_sim.experiment.cases import expand
 from pfl_sim.experiment.loading import find_config, load_config, parse_override
 from pfl_sim.experiment.plugins import loading
-from tests.helpers import numbers
+from tests.helpers import numbers, python
 
 PLUGIN = """\
 import pfl_sim
@@ -176,11 +176,16 @@ def test_bad_arguments(pflsim, arguments, message):
 
 @pytest.fixture
 def installed(tmp_path, monkeypatch):
-    """The plugin as a package with an entry point, beside one that is broken."""
+    """The plugin as a package with an entry point, beside one that is absent, and one that imports it and fails."""
     site = tmp_path / "site"
     (site / "mine-1.dist-info").mkdir(parents=True)
     (site / "mine-1.dist-info/METADATA").write_text("Name: mine\nVersion: 1\n")
-    (site / "mine-1.dist-info/entry_points.txt").write_text("[pflsim.plugins]\nbroken = absent\nmine = my_flows\n")
+    (site / "mine-1.dist-info/entry_points.txt").write_text(
+        "[pflsim.plugins]\nbroken = absent\nhalfway = half_done\nmine = my_flows\n"
+    )
+    (site / "half_done.py").write_text(
+        "import my_flows, pfl_sim\npfl_sim.register.diffusion('PFL-HALF')(lambda state: state.covariance)\n1 / 0"
+    )
     (site / "my_flows.py").write_text(PLUGIN.replace("from constants_of_mine import DECAY", "DECAY = 0.9"))
     monkeypatch.syspath_prepend(site)
     loading._installed.cache_clear()
@@ -195,6 +200,33 @@ def test_an_installed_package_needs_no_option(pflsim, installed):
     assert_frame_equal(numbers("out"), numbers("file"), check_exact=True)
     installed.write_text(installed.read_text().replace("0.9", "0.8"))
     assert "(my_flows) has changed" in pflsim("run", "c.yaml", "--runs", 3, "--out", "out", code=2).stderr
+
+
+def test_nothing_runs_of_an_installed_plugin_that_failed_halfway(pflsim, installed):
+    errors = pflsim("run", "c.yaml", "--set", "method=PFL-HALF", code=2).stderr
+    assert "the installed plugin halfway is left out" in errors
+    assert "unknown method 'PFL-HALF'" in errors
+
+
+def test_a_scripts_digest_follows_its_code_and_not_its_process():
+    script = """
+import dataclasses, numba
+from pfl_sim.experiment.plugins.objects import fingerprint
+KINDS = {"slow", "fast", "still", frozenset("abcdef")}
+@dataclasses.dataclass
+class Gain:
+    value: float = 0.5
+    def again(self): return Gain(self.value)
+@numba.njit
+def twice(x): return 2 * x
+def model(kind="slow"):
+    return twice(Gain().value) if kind in {"a", "bb", "ccc", "dddd"} or kind in KINDS else None
+print(fingerprint(model).digest)
+"""
+    edits = [("", ""), ('"ccc"', '"c"'), ('"still"', '"x"'), ("0.5", "0.6"), ("2 * x", "3 * x")]
+    digests = python("".join(script.replace(*edit) for edit in edits), PYTHONHASHSEED="1").split()
+    assert len(set(digests)) == len(edits)
+    assert python(script, PYTHONHASHSEED="2").split() == digests[:1]
 
 
 def test_functions_from_a_notebook(pflsim):

@@ -29,11 +29,20 @@ def plugins_loaded(paths: Iterable[Path]) -> Iterator[None]:
 
 @cache
 def _installed() -> list[registry.Entry]:
-    with registry.using([]):
-        for point in metadata.entry_points(group=ENTRY_POINTS):
+    """Of a plugin that fails to load, nothing is kept, not even what it had registered by then."""
+    points = metadata.entry_points(group=ENTRY_POINTS)
+    found, failed = [], set()
+    for point in points:
+        with registry.using([]):
             try:
                 with blaming(f"the installed plugin {point.name} is left out", [point.module.partition(".")[0]]):
                     point.load()
             except InputError as error:
                 warn(str(error))
-        return registry.everything()
+                failed.add(point.module)
+            for entry in registry.everything():
+                # A plugin that imports another runs that one's registrations, which will not run again.
+                home = f"{getattr(entry.function, '__module__', '')}."
+                owners = [other.module for other in points if home.startswith(f"{other.module}.")]
+                found.append((entry, max(owners, key=len, default=point.module)))
+    return [entry for entry, owner in found if owner not in failed]

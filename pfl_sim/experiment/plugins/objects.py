@@ -2,6 +2,7 @@
 
 import hashlib
 import io
+import re
 import secrets
 import sys
 from pathlib import Path
@@ -11,6 +12,8 @@ from typing import Any, NamedTuple
 import cloudpickle
 
 from pfl_sim.experiment.plugins.files import modules_in
+
+_TAG = re.compile("[0-9a-f]{32}")  # a UUID, by which cloudpickle knows a class again
 
 
 class Fingerprint(NamedTuple):
@@ -30,31 +33,49 @@ def is_library(package: str) -> bool:
 
 
 class _Describer(cloudpickle.Pickler):
-    """Writes a function with the values that it uses, but not the cell or the line where it was defined."""
+    """Writes a function with the values that it uses, but nothing that differs from one process to the next.
 
-    def __init__(self, file: io.BytesIO) -> None:
-        super().__init__(file)
-        self.packages: set[str] = set()
+    That is the cell or the line where it was defined, the order of a set, and the random tag of a class.
+    """
+
+    def __init__(self, packages: set[str]) -> None:
+        self._file, self._packages = io.BytesIO(), packages
+        super().__init__(self._file)
+
+    def describe(self, thing: Any) -> bytes:
+        self.dump(thing)
+        return self._file.getvalue()
+
+    def persistent_id(self, thing: Any) -> Any:
+        """The only hook that pickle calls for a set."""
+        if type(thing) not in (set, frozenset):
+            return None
+        return type(thing).__name__, *sorted(_Describer(self._packages).describe(member) for member in thing)
 
     def reducer_override(self, thing: Any) -> Any:
         if isinstance(thing, CodeType):
             return tuple, ((thing.co_code, thing.co_consts, thing.co_names),)
         if isinstance(thing, FunctionType | type | ModuleType):
-            self.packages.add(package_of(thing))
-        return super().reducer_override(thing)
+            self._packages.add(package_of(thing))
+        if hasattr(thing, "py_func"):  # Numba's, which has a random tag too
+            return tuple, ((thing.py_func, getattr(thing, "targetoptions", None)),)
+        reduced = super().reducer_override(thing)
+        if isinstance(thing, type) and reduced is not NotImplemented:
+            arguments = tuple(each for each in reduced[1] if not (isinstance(each, str) and _TAG.fullmatch(each)))
+            return reduced[0], arguments, *reduced[2:]
+        return reduced
 
 
 def fingerprint(function: Any) -> Fingerprint:
-    description = io.BytesIO()
-    describer = _Describer(description)
+    used: set[str] = set()
     try:
-        describer.dump((function, getattr(function, "__code__", None)))
+        description = _Describer(used).describe((function, getattr(function, "__code__", None)))
     except Exception:
         # What cannot be described cannot be recognised later, and so counts as changed.
-        description.write(secrets.token_bytes())
-    own = {package for package in describer.packages if not is_library(package)} | {package_of(function)}
+        description = secrets.token_bytes()
+    own = {package for package in used if not is_library(package)} | {package_of(function)}
     packages = {name: digest for name in sorted(own - {"__main__"}) if (digest := package_digest(name))}
-    return Fingerprint(hashlib.sha256(description.getvalue() + repr(packages).encode()).hexdigest()[:12], packages)
+    return Fingerprint(hashlib.sha256(description + repr(packages).encode()).hexdigest()[:12], packages)
 
 
 def package_digest(name: str) -> str | None:
