@@ -142,7 +142,7 @@ def test_the_rounding_step_shows(read, digits, rate, step):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (stream("01/02/2024 10:00:00", "01/02/2024 10:00:01"), "line 2: .*day or the month first"),
+        (stream("01/02/2024 10:00:00", "05/03/2024 10:00:01"), "line 2: .*day or the month first"),
         (stream("2024-03-01 10:00:00Z", "2024-03-01 10:00:01"), "line 3: .*no zone"),
         (stream("2024-02-30 10:00:00"), "line 2: .*no such date"),
         (stream("10:00:00", "12.5"), "line 3: .*is not a time"),
@@ -284,8 +284,8 @@ def test_a_frames_time_is_read_only_when_asked_for(read):
     stamps = pd.to_datetime(table["frame"], unit="D")
     named = read(table.assign(frame=stamps)).measurements
     assert (named.frame_times.tolist(), named.frame_values()) == ([86400, 172800], [stamps[0], stamps[2]])
-    torn = read(table.assign(time=[5, 5, 7, 8])).measurements
-    with pytest.raises(InputError, match="row 3: time '8' is a second time for frame '2'"):
+    torn = read(table.assign(time=[5, 8, 7, 7])).measurements
+    with pytest.raises(InputError, match="row 1: time '8' is a second time for frame '1'"):
         _ = torn.frame_times
 
 

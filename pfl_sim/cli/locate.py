@@ -4,7 +4,7 @@ from typing import Any
 import click
 
 from pfl_sim.cli.common import announce_compilation
-from pfl_sim.cli.recording import print_tables, read, recording_options, write_csv, write_result
+from pfl_sim.cli.recording import print_tables, read, recording_options, write_results
 
 
 @click.command()
@@ -14,12 +14,12 @@ def locate(out: Path | None, assignments: Path | None, plot: Path | None, **give
 
     FILE is a CSV file or a workbook. Arrival times have the columns frame (optional), receiver and time, or a column
     for each receiver. Delays have frame (optional), receiver_a, receiver_b and tdoa: the arrival at a minus the
-    arrival at b. Only --receivers and --speed are needed; the rest is fitted, and printed.
+    arrival at b. Several files are read as one; those with no receiver column are named after their receivers.
+    Only --receivers and --speed are needed; the rest is fitted, and printed.
     """
     request = read(out, assignments, plot, **given)
 
     from pfl_sim.compiling.jit import announcing
-    from pfl_sim.files.geojson import write_points
     from pfl_sim.recordings.calibration.fit import fit
     from pfl_sim.recordings.checking import check
     from pfl_sim.recordings.estimating import estimate
@@ -29,8 +29,7 @@ def locate(out: Path | None, assignments: Path | None, plot: Path | None, **give
     with announcing(announce_compilation):
         fitted = fit(request)
         located = tabulate(check(estimate(fitted, shown=True)))
-    write_result(out, located.sources, request, write_points)
-    write_csv(assignments, located.assignments)
+    write_results(request, located.sources, located.assignments, out, assignments)
     if plot:
         from pfl_sim.report.figures.located import plot_located
 

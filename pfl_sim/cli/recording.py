@@ -22,7 +22,7 @@ _GEOJSON = (".geojson", ".json")
 _FITTED = "  [default: fitted]"
 
 _OPTIONS = (
-    click.argument("measurements", metavar="FILE", type=PATH),
+    click.argument("measurements", metavar="FILE...", type=PATH, nargs=-1, required=True),
     click.option(
         "--receivers",
         type=PATH,
@@ -73,6 +73,14 @@ _OPTIONS = (
         metavar="NAME=HEADING",
         help="Your heading for a column, as in frame=Shot; repeatable.",
     ),
+    click.option(
+        "--select",
+        multiple=True,
+        metavar="HEADING=VALUE",
+        help="Use only the rows that have this value, as in phase=P; repeatable.",
+    ),
+    click.option("--crs", metavar="CODE", help="The projected system of x and y, such as EPSG:32617."),
+    click.option("--timezone", metavar="NAME", help="Of timestamps that state none, such as Europe/Berlin."),
     click.option("--sheet", metavar="NAME", help="Of a workbook."),
     click.option("--encoding", metavar="NAME", help="Of files with no byte-order mark, such as cp1251."),
     click.option(
@@ -113,14 +121,25 @@ def read(out: Path | None, assignments: Path | None, plot: Path | None, **given:
     from pfl_sim.recordings.request import read_request
 
     outputs = [None if out == STANDARD_OUTPUT else out, assignments, plot]
-    _check_outputs(outputs, [given[name] for name in ("measurements", "receivers", "truth")])
+    _check_outputs(outputs, [*given["measurements"], given["receivers"], given["truth"]])
     if plot and plot.suffix.lower() not in _PLOT_FORMATS:
         raise InputError(f"--plot {plot}: the name should end in one of {', '.join(_PLOT_FORMATS)}")
     given |= {"method": _method(given["method"], given.pop("settings")), "columns": parse_columns(given["columns"])}
+    given["select"] = parse_columns(given["select"], "--select: should be HEADING=VALUE, as in phase=P")
     request = read_request(**given)
     if out and out.suffix.lower() == ".geojson" and request.site.geography is None:
-        raise InputError(f"--out {out}: GeoJSON needs latitude and longitude, and the receivers have x and y")
+        raise InputError(f"--out {out}: GeoJSON needs latitude and longitude, or --crs for the receivers' x and y")
     return request
+
+
+def write_results(
+    request: "Request", result: "pd.DataFrame", assigned: "pd.DataFrame", out: Path | None, assignments: Path | None
+) -> None:
+    """The sources or the tracks, as GeoJSON if the name asks for it and they have latitudes; all else as CSV."""
+    from pfl_sim.files.geojson import write_lines, write_points
+
+    write_result(out, result, request, write_lines if "track" in result else write_points)
+    write_csv(assignments, assigned)
 
 
 def write_result(
@@ -128,6 +147,9 @@ def write_result(
 ) -> None:
     """As GeoJSON if the name asks for it and the receivers have latitudes, and else as CSV."""
     if path and path.suffix.lower() in _GEOJSON and request.site.geography is not None:
+        if not request.site.receivers.has_height:  # then it is only a height above them, if that
+            above = table["altitude"].any() and "z" not in table
+            table = table.rename(columns={"altitude": "z"}) if above else table.drop(columns="altitude")
         write_geojson(path, table)
     else:
         write_csv(path, table)

@@ -8,13 +8,18 @@ import numpy as np
 
 from pfl_sim.errors import InputError, quoted
 from pfl_sim.files.clock import FLOAT_SECONDS, Clock
+from pfl_sim.files.dates import DAY
+from pfl_sim.files.deployments import places_at, warn_of_undeployed
 from pfl_sim.files.events import settle_frame_column
-from pfl_sim.files.framed import FramedRows, after_midnight
+from pfl_sim.files.framed import FramedRows, day_numbers
 from pfl_sim.files.headings import Layout, column_option, place_columns, plain_name
+from pfl_sim.files.markers import marked
 from pfl_sim.files.names import NameIndex, number_frames, receiver_numbers
+from pfl_sim.files.positions import Receivers
+from pfl_sim.files.summer_time import warn_of_clock_changes
 from pfl_sim.files.table import Table
-from pfl_sim.files.times import DAY, TimeKind, Times, evident_step, holds_stamps, mixed_kinds, read_times
-from pfl_sim.files.units import time_unit
+from pfl_sim.files.times import TimeKind, Times, evident_step, holds_stamps, mixed_kinds, read_times
+from pfl_sim.files.units import DURATIONS, time_unit
 from pfl_sim.files.wide import WIDE, check_spare_columns, receiver_columns
 from pfl_sim.model.geometry import Floats, Indices
 
@@ -47,12 +52,12 @@ class _Cells(NamedTuple):
     unit: Fraction
 
 
-def read_arrivals(table: Table, names: list[str], asked: Fraction | None, speed: float) -> ArrivalRows:
+def read_arrivals(table: Table, receivers: Receivers, asked: Fraction | None, speed: float) -> ArrivalRows:
     """`asked` is what the user says of the times' unit, if anything."""
     if not len(table):
         raise InputError(f"{table.source}: has no rows of arrivals")
     wide = table.layout is WIDE
-    cells = (_wide_cells if wide else _long_cells)(table, names, asked, speed)
+    cells = (_wide_cells if wide else _long_cells)(table, receivers.distinct, asked, speed)
     if not wide:
         settle_frame_column(table, cells.receiver_of, cells.times.seconds)
     stream = not wide and "frame" not in table.columns
@@ -61,14 +66,17 @@ def read_arrivals(table: Table, names: list[str], asked: Fraction | None, speed:
     else:
         frames, frame_of_row = number_frames(table, None if wide else cells.receiver_of)
 
-    given = cells.times.given
-    receiver_of, rows, fraction = cells.receiver_of[given], cells.rows[given], cells.times.fraction[given]
-    frame_of = frame_of_row[rows]
-    whole = (cells.times.whole + DAY * after_midnight(cells.times))[given]
-    if cells.times.kind is TimeKind.TIME_OF_DAY:
-        whole = _over_midnight(table, whole, receiver_of if stream else frame_of, rows, stream)
+    times = _steady_times(table, cells, frames, frame_of_row[cells.rows], receivers.width / speed, stream)
+    places = places_at(receivers, cells.receiver_of, times, cells.unit)
+    warn_of_undeployed(table, cells.rows[places < 0])
+    table.left_out["no time"] += (
+        len(table) - len(np.unique(cells.rows[times.given])) if wide else int((~times.given).sum())
+    )
+    given, leaps = times.given & (places >= 0), times.leaps
+    receiver_of, rows, fraction = places[given], cells.rows[given], times.fraction[given]
+    frame_of, whole = frame_of_row[rows], times.over_leaps(leaps).whole[given]
     by_time = np.lexsort((fraction, whole, frame_of))
-    clock = _clock(table, cells.times, len(frames), frame_of[by_time], whole[by_time], fraction[by_time])
+    clock = _clock(table, times, len(frames), frame_of[by_time], whole[by_time], fraction[by_time])
     gaps = (np.diff(whole[by_time]) + np.diff(fraction[by_time]))[np.diff(frame_of[by_time]) == 0]
     if len(gaps) > 2 and not gaps.any():
         _refuse_equal_times(table, len(frames))
@@ -95,12 +103,31 @@ def read_arrivals(table: Table, names: list[str], asked: Fraction | None, speed:
     )
 
 
+def _steady_times(
+    table: Table, cells: _Cells, frames: list[str], frame_of: Indices, crossing: float, stream: bool
+) -> Times:
+    """Without the numbers that mark a miss, and running on over midnight."""
+    times, unit = cells.times, float(cells.unit)
+    if times.kind is not TimeKind.TIME_OF_DAY:
+        missing = marked(table.source, "arrival", times.seconds / unit, frame_of, crossing / unit, are_times=True)
+        times = replace(times, fraction=np.where(missing, np.nan, times.fraction))
+    given = times.given
+    if times.kind is TimeKind.LOCAL:
+        warn_of_clock_changes(table, cells.rows[given], times.whole[given], cells.receiver_of[given])
+    if times.kind is TimeKind.TIME_OF_DAY:
+        whole = times.whole + DAY * day_numbers(times, None if stream else frames, frame_of, cells.rows)
+        if stream:
+            _check_one_night(table, whole[given], cells.receiver_of[given], cells.rows[given])
+        return replace(times, whole=whole)
+    return times
+
+
 def _unit(table: Table, column: str, stated: str | None, asked: Fraction | None, speed: float) -> Fraction:
     if holds_stamps(table.columns[column]):
         if asked not in (None, 1):
             raise InputError(f"{table.source}: has timestamps, to which --tdoa-unit does not apply")
         return Fraction(1)
-    if plain_name(table.heading(column))[0] in ("sample", "samples"):
+    if stated != DURATIONS and plain_name(table.heading(column))[0] in ("sample", "samples"):
         stated = "samples"
     return time_unit(table.source, "time", stated, asked, speed)
 
@@ -125,11 +152,13 @@ def _wide_cells(table: Table, names: list[str], asked: Fraction | None, speed: f
     # The end of a name such as `north_m` is no unit.
     stated = {
         column: table.units.get(column)
-        if table.first_row or table.heading(column).casefold() != name.casefold()
+        if table.first_row
+        or table.units.get(column) == DURATIONS
+        or table.heading(column).casefold() != name.casefold()
         else None
         for name, column in columns.items()
     }
-    if None in stated.values() and set(stated.values()) - {None, "s"} and asked is None:
+    if None in stated.values() and set(stated.values()) - {None, "s", DURATIONS} and asked is None:
         raise InputError(f"{table.grid.header_place}: only some receivers' columns state a unit; state it for all")
     units = [_unit(table, column, stated[column], asked, speed) for column in stated]
     parts = [read_times(table, column, unit) for column, unit in zip(stated, units, strict=True)]
@@ -141,28 +170,27 @@ def _wide_cells(table: Table, names: list[str], asked: Fraction | None, speed: f
         first,
         whole=np.concatenate([part.whole for part in parts]),
         fraction=np.concatenate([part.fraction for part in parts]),
+        in_leap=np.concatenate([part.in_leap for part in parts]),
+        written={day: text for part in parts for day, text in part.written.items()},
     )
     receiver_of = np.repeat([names.index(name) for name in columns], len(table))
     return _Cells(times, receiver_of, np.tile(np.arange(len(table)), len(parts)), min(units))
 
 
-def _over_midnight(table: Table, whole: Indices, group_of: Indices, rows: Indices, stream: bool) -> Indices:
-    """Times of day, with a frame that spans midnight made whole. A stream of several days needs its dates."""
-    if not stream:
-        latest = np.zeros(group_of.max(initial=0) + 1, np.int64)
-        np.maximum.at(latest, group_of, whole)
-        return whole + DAY * (latest[group_of] - whole > DAY // 2)
+def _check_one_night(table: Table, whole: Indices, group_of: Indices, rows: Indices) -> None:
+    """A stream of several days needs its dates: nothing shows on which day each receiver began."""
     order = np.argsort(group_of, kind="stable")
     steps = np.where(np.diff(group_of[order]) == 0, np.diff(whole[order]), 0)
     # Rows in no order step back as often as forward, and tell nothing.
     if (steps < -DAY // 2).any() and (steps < 0).sum() < (steps > 0).sum() / 3:
         raise table.cell_fault(rows[order[steps.argmin() + 1]], "time", "seems to be on the next day; add the dates")
-    return whole
 
 
 def _clock(table: Table, times: Times, frames: int, frame_of: Indices, whole: Indices, fraction: Floats) -> Clock:
     """The arrays are by frame, then time."""
-    clock = Clock(np.zeros(frames, np.int64), np.full(frames, np.nan), times.kind, times.zone)
+    clock = Clock(
+        np.zeros(frames, np.int64), np.full(frames, np.nan), times.kind, times.zone, None, times.leaps, times.written
+    )
     heard, firsts = np.unique(frame_of, return_index=True)
     clock.whole[heard], clock.fraction[heard] = whole[firsts], fraction[firsts]
     column = next(iter(receiver_columns(table.placement).values()), "time")
@@ -182,6 +210,6 @@ def _refuse_equal_times(table: Table, frames: int) -> None:
     if frames > 3:
         where = f" in {quoted(table.heading('time'))}" if table.layout is not WIDE else ""
         raise InputError(
-            f"{table.source}: in every frame, all receivers have the same time{where}. Were its digits cut, or is the "
-            "arrival in another column? --column time=HEADING names it"
+            f"{table.source}: in every frame, all receivers have the same time{where}. Are the times too coarse, "
+            "or is the arrival in another column? --column time=HEADING names it"
         )

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 
-EMPTY = frozenset(("", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "-"))
+EMPTY = frozenset(("", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "-", "--", ".", "missing"))
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _PLAIN = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?")

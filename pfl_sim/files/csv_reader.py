@@ -19,6 +19,8 @@ def csv_grid(text: str, path: Path, rank: Rank) -> Grid:
     if text.count("\n") > limits.TABLE_ROWS + TITLE_LINES:
         raise InputError(f"{path}: has more than the limit of {limits.TABLE_ROWS:,} rows")
     (value, header_line, header), delimiter = _find_header(text, rank)
+    if value < BARE and (labels := _label_track(text, path, rank)):
+        return labels
     while header and not header[-1]:
         header.pop()
     place = f"{path}, line {header_line}"
@@ -31,6 +33,16 @@ def csv_grid(text: str, path: Path, rank: Rank) -> Grid:
 
     columns, lines = gather(_rows(text, delimiter, header_line, path), header, str(path), too_wide)
     return Grid(str(path), place, header, columns, lines, delimiter)
+
+
+def _label_track(text: str, path: Path, rank: Rank) -> Grid | None:
+    """A receiver's own file may have no header: one time a line, or Audacity's start, end and label between tabs."""
+    if rank(["time"]) < BARE or not re.match(r"\s*(\d+([.,]\d+)?(\t[\d.,]+\t.*)?(\n|$)|$)", text):
+        return None
+    # A line that begins with a backslash has the frequencies of the label above it.
+    rows = {line: row for line, row in enumerate(text.split("\n"), start=1) if row.strip() and row[0] != "\\"}
+    times = [row.partition("\t")[0].strip() for row in rows.values()]
+    return Grid(str(path), str(path), ["time"], [times], list(rows), "\t")
 
 
 def _split(lines: Iterable[str], delimiter: str, strict: bool) -> Any:

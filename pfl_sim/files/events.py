@@ -1,31 +1,19 @@
 """Finds the column that splits a table into events, so that none is merged with another in silence."""
 
-import re
-
 import numpy as np
 
 from pfl_sim.errors import InputError, quoted, suggestion, warn
-from pfl_sim.files.headings import TIME_WORDS, Match, column_option, plain_name
+from pfl_sim.files.headings import TIME_WORDS, Match, column_option, describes_signal, plain_name
+from pfl_sim.files.ignored import never_frames
 from pfl_sim.files.names import natural_sorted
 from pfl_sim.files.table import Table
 from pfl_sim.files.times import holds_stamps
 from pfl_sim.model.geometry import Floats, Indices
 
-_SIGNAL_WORDS = re.compile(
-    r"(snr|spl|rssi?|db|amp|amplitude|level|power|gain|energy|strength|peak|rank|score|quality|confidence|weight|"
-    r"corr|correlation|coherence|freq|frequency|bandwidth|duration|noise|sigma|std|error|uncertainty|residual|"
-    r"temp|temperature|speed|rate|battery|voltage|sensitivity)\d*"
-)
 _SHUFFLES = 20
 _RECURRING = 1.25  # the mean number of groups that a hearer is in, from which hearers count as recurring
 _BROKEN_RUNS = 1.1  # the mean number of runs of rows that a group has, up to which it stands together
 _LONG_RUN = 5  # arrivals a receiver; a longer stretch of one clock is a day or a file, and no event
-
-
-def describes_signal(heading: str) -> bool:
-    """Whether a heading names a property of the signal or the instrument, such as `snr_db`."""
-    words = re.findall(r"[a-z0-9]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading[:100]).lower())
-    return any(_SIGNAL_WORDS.fullmatch(word) for word in words)
 
 
 def settle_frame_column(table: Table, heard_by: Indices, times: Floats | None = None) -> None:
@@ -54,7 +42,9 @@ def _candidates(table: Table, times: Floats | None) -> list[int]:
     """The columns that nothing has taken into account."""
     unused = ("time", "date") if times is None else () if holds_stamps(table.columns["time"]) else ("date",)
     places = [table.placement.places[column] for column in unused if column in table.columns] + table.spare_places()
-    return [place for place in places if not describes_signal(table.grid.headings[place])]
+    return [
+        place for place in places if not describes_signal(table.grid.headings[place]) and not never_frames(table, place)
+    ]
 
 
 def _warn_of_restarts(table: Table, heard_by: Indices, times: Floats | None) -> None:

@@ -1,6 +1,7 @@
 """A header and the cells under it, wherever they came from and before any has a meaning."""
 
 import math
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
 from dataclasses import dataclass
 from datetime import timedelta
@@ -11,7 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pfl_sim import limits
-from pfl_sim.errors import InputError
+from pfl_sim.errors import InputError, warn
+from pfl_sim.files.cells import EMPTY
 
 TITLE_LINES = 100
 MOST_CELLS = 100_000_000
@@ -25,6 +27,11 @@ EXACT = 3.0
 UNCOMPUTED = "\0formula"  # stands for a workbook's formula that has no stored value
 
 _CHUNK = 2_000
+_VALUE = re.compile(r"[+\u2212-]?[.,]?\d[\d\s.,:/eETZ+-]*")  # a number, a date or a time
+
+
+class Duration(str):
+    """A cell that was a span of time. It is in seconds, whatever its heading says."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +45,7 @@ class Grid:
     row_word: str = "line"
     in_memory: bool = False
     sheet: str | None = None
+    files: Sequence[str] = ()  # each row's, if the grid was joined from several
 
     def text(self, place: int) -> list[str]:
         return list(map(cell_text, self.columns[place])) if self.in_memory else self.columns[place]
@@ -77,14 +85,27 @@ def gather(
     rows: Iterable[tuple[int, list[str]]], header: list[str], source: str, too_wide: Callable[[int, int], None]
 ) -> tuple[list[list[str]], list[int]]:
     """The columns under a header, and each row's line. Comments, empty rows and repeated headers are left out."""
-    width = len(header)
+    width, hidden = len(header), list[tuple[int, list[str]]]()
 
-    def data() -> Iterator[list[str]]:
+    def data() -> Iterator[tuple[int, list[str]]]:
         for line, cells in rows:
             if not any(cells) or cells[:width] == header:
                 continue
             if cells[0][:1] in "#-`" and _is_remark(cells, width):
+                if 2 * sum(map(bool, cells)) > width and not any(cells[width:]) and _has_values(cells):
+                    hidden.append((line, cells))
                 continue
+            yield line, cells
+        if not lines:  # no table is all comments, so these are names such as `# 1`
+            yield from hidden
+        elif hidden:
+            warn(
+                f"{source}: {len(hidden)} rows of values begin with '# ', and are left out as comments "
+                f"(the first is number {hidden[0][0]})"
+            )
+
+    def filled() -> Iterator[list[str]]:
+        for line, cells in data():
             if len(cells) != width:
                 if any(cells[width:]):
                     too_wide(line, len(cells))
@@ -93,7 +114,7 @@ def gather(
             yield cells
 
     columns: list[list[str]] = [[] for _ in header]
-    lines, remaining = list[int](), data()
+    lines, remaining = list[int](), filled()
     while chunk := list(islice(remaining, _CHUNK)):
         if len(lines) > limits.TABLE_ROWS or len(lines) * width > MOST_CELLS:
             raise InputError(f"{source}: has more than the limit of {limits.TABLE_ROWS:,} rows or {MOST_CELLS:,} cells")
@@ -105,10 +126,17 @@ def gather(
 
 
 def _is_remark(cells: list[str], width: int) -> bool:
-    """A comment, a rule of dashes, or the fence around a pasted table."""
-    if cells[0].startswith("#"):
-        return cells[0][1:2] in ("", " ") or len(cells) < width
-    return cells[0].startswith("```") or not "".join(cells).strip("-")
+    """A comment, a rule of dashes, or the fence around a pasted table. `#1` and `#N/A` are cells like any other."""
+    if not cells[0].startswith("#"):
+        return cells[0].startswith("```") or not "".join(cells).strip("-")
+    if cells[0][1:2] in ("", " "):
+        return True
+    is_cell = cells[0][1:].isdecimal() or cells[0].lower() in EMPTY
+    return not (is_cell or _has_values(cells) or (len(cells) >= width and any(cells[1:])))
+
+
+def _has_values(cells: list[str]) -> bool:
+    return any(map(_VALUE.fullmatch, cells[1:]))
 
 
 def grid_from_columns(source: str, given: Mapping[Any, Any]) -> Grid:
@@ -126,7 +154,7 @@ def cell_text(value: Any) -> str:
         return "" if math.isnan(number) else str(int(number)) if number.is_integer() else repr(number)
     elif isinstance(value, timedelta | np.timedelta64):
         span = np.timedelta64(getattr(value, "asm8", value), "ns")  # pandas keeps its nanoseconds in asm8
-        return "" if np.isnat(span) else f"{Decimal(int(span.astype(np.int64))).scaleb(-9):f}"
+        return "" if np.isnat(span) else Duration(f"{Decimal(int(span.astype(np.int64))).scaleb(-9):f}")
     else:
-        text = "" if value is None else str(value)
+        text = "" if value is None or value is np.ma.masked else str(value)
     return "" if text in ("<NA>", "NaT") else text.strip()

@@ -14,6 +14,7 @@ Choices = Mapping[str, Sequence[str]]
 
 _SHORT_UNITS = ("s", "ms", "us", "µs", "ns", "samples", "m", "cm", "mm", "km", "ft")
 _WIDE_BRACKETS = str.maketrans("（）［］", "()[]")
+_R_UNIT = re.compile(r"\.\.([a-zµ]+)\.$")  # what R makes of ` (ms)`
 _WITH_UNIT = re.compile(rf"(.*?)\s*(?:[(\[]\s*(.*?)\s*[)\]]|[_ /]({'|'.join(_SHORT_UNITS)}))")
 
 
@@ -40,6 +41,7 @@ _ARRIVAL = _words("toa arrival arrivaltime timeofarrival onset onsettime picktim
 _INSTANT = _words("time timestamp datetime dateandtime utc utctime epoch unixtime epochtime gpstime")
 _DEPTH = _words("depth", "receiver{}", "sensor{}", "hydrophone{}", "instrument{}", "deploy{}")
 _HEIGHT = _words("z", *_COORDINATE) | _words("altitude alt elevation elev ele height up", "gps{}")
+_WHEN = ("{}time", "{}date", "{}datetime", "{}timestamp", "deploy{}", "deployment{}", "valid{}", "date{}", "time{}")
 TIME_WORDS = _ARRIVAL | _INSTANT | {"t"}
 
 
@@ -63,15 +65,22 @@ _USUAL = {
     "latitude": _words("latitude lat", *_DEGREES),
     "longitude": _words("longitude lon long lng", *_DEGREES),
     "track": _words("track target", *_NUMBERED),
+    "start": _words("start begin from deploy deployed deployment", *_WHEN) - {"deployment"},
+    "stop": _words("stop end until to recover recovered recovery retrieve retrieved retrieval", *_WHEN),
 }
 _POSSIBLE = {
     "receiver": _LABEL,
     "receiver_a": _RECEIVER | {"a", "i"},
     "receiver_b": frozenset("bj"),
     "tdoa": _words("lag dt tau deltat"),
-    "time": _words("t ts sec secs seconds sample samples"),
+    "time": _words("t ts sec secs seconds sample samples") | _words("begin start", "{}time"),
     "track": _words("id source tag animal", *_NUMBERED),
 }
+_SIGNAL_WORDS = re.compile(
+    r"(snr|spl|rssi?|db|amp|amplitude|level|power|gain|energy|strength|peak|rank|score|quality|confidence|weight|"
+    r"corr|correlation|coherence|freq|frequency|bandwidth|duration|noise|sigma|std|error|uncertainty|residual|"
+    r"temp|temperature|speed|rate|battery|voltage|sensitivity)\d*"
+)
 _VERTICAL = ("z", "altitude", "depth")
 COLUMN_NAMES = (*_USUAL, *_VERTICAL[1:])
 
@@ -117,6 +126,7 @@ class Placement:
 def column_name(heading: str) -> tuple[str, str | None]:
     """The name that a heading stands for, and the unit in it: `TDOA (ms)` is tdoa, in ms."""
     heading, unit = heading.strip().lstrip("#").strip().lower()[:100].translate(_WIDE_BRACKETS), None
+    heading = _R_UNIT.sub(r" (\1)", heading)
     if match := _WITH_UNIT.fullmatch(heading):
         heading, unit = match[1], match[2] or match[3]
     return re.sub(r"[\s.-]+", "_", re.sub(r"^receiver(?=[ab]$)", "receiver_", heading)), unit
@@ -194,7 +204,11 @@ def column_option(column: str, heading: str) -> str:
     """The option that makes this heading that column, ready to be typed."""
     if column in _VERTICAL and plain_name(heading)[0] in _DEPTH:
         column = "depth"
-    return f"--column {column}={heading if re.fullmatch(r'[A-Za-z0-9_.-]{1,60}', heading) else quoted(heading)}"
+    return f"--column {column}={as_typed(heading)}"
+
+
+def as_typed(text: str) -> str:
+    return text if re.fullmatch(r"[A-Za-z0-9_.-]{1,60}", text) else quoted(text)
 
 
 def tie_fault(column: str, rivals: Sequence[str], place: str) -> InputError:
@@ -204,6 +218,15 @@ def tie_fault(column: str, rivals: Sequence[str], place: str) -> InputError:
         f"{place}: {' and '.join(map(quoted, rivals[:4]))} could each be the column {column}; "
         f"say which, as in {column_option(column, rivals[0])}"
     )
+
+
+def heading_words(heading: str) -> list[str]:
+    return re.findall(r"[a-z0-9]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading[:100]).lower())
+
+
+def describes_signal(heading: str) -> bool:
+    """Whether a heading names a property of the signal or the instrument, such as `snr_db`."""
+    return any(map(_SIGNAL_WORDS.fullmatch, heading_words(heading)))
 
 
 def is_frame_word(heading: str) -> bool:

@@ -13,10 +13,11 @@ from pfl_sim.files.wide import WIDE, place_receivers, receiver_columns
 _TIME = ("time", "date", "fraction")
 _DEGREES = ("latitude", "longitude", "altitude")
 
-RECEIVERS = Layout(("receiver",), ("x", "y", "z"))
-GEOGRAPHIC_RECEIVERS = Layout(("receiver",), _DEGREES)
+RECEIVERS = Layout(("receiver",), ("x", "y", "z"), ("start", "stop"))
+GEOGRAPHIC_RECEIVERS = Layout(("receiver",), _DEGREES, RECEIVERS.extras)
 TDOAS = Layout(("frame", "receiver_a", "receiver_b"), ("tdoa",), _TIME)
 ARRIVALS = Layout(("frame", "receiver"), ("time",), _TIME[1:])
+ONE_RECEIVER = Layout(("frame",), ("time",), ARRIVALS.extras)  # a file that is named after its receiver
 TRUTH = Layout(("frame",), ("x", "y", "z"), (*_TIME, "track"))
 GEOGRAPHIC_TRUTH = Layout(("frame",), _DEGREES, TRUTH.extras)
 
@@ -54,7 +55,9 @@ class Expected:
         placements = [place_columns(headings, layout, self.choices) for layout in self.layouts]
         best = min((placement for placement in placements if not placement.missing), key=self._doubt, default=None)
         # An `id` and a `time` may also stand beside the columns of a wide table.
-        if self.receivers and (best is None or best.matches.get("receiver") is Match.POSSIBLE):
+        if self.receivers and (
+            best is None or best.matches.get("receiver") is Match.POSSIBLE or best.layout is ONE_RECEIVER
+        ):
             wide = place_receivers(headings, self.receivers, self.choices)
             if len(receiver_columns(wide)) > 1:
                 return wide
@@ -65,7 +68,7 @@ class Expected:
         match = min(placement.matches[name] for name in placement.layout.numbers if name in placement.layout.required)
         if RECEIVERS in self.layouts:
             return match
-        return Match.CHOSEN if match is Match.CHOSEN and placement.layout is not ARRIVALS else Match.OWN
+        return Match.CHOSEN if match is Match.CHOSEN and placement.layout not in (ARRIVALS, ONE_RECEIVER) else Match.OWN
 
     def _refuse_two_systems(self, grid: Grid, metric: Placement) -> None:
         degrees = place_columns(grid.headings, GEOGRAPHIC_RECEIVERS, self.choices).places

@@ -24,6 +24,12 @@ def _receiver_key(name: str) -> str:
     return whole[1] + whole[2] if whole else name.casefold()
 
 
+def _as_identifier(name: str) -> str:
+    """As R, MATLAB and their like make a name fit for a heading: `128341` is X128341, and `VR2W-5` is VR2W.5."""
+    name = re.sub(r"[\W_]", ".", name.casefold())
+    return name if name[:1].isalpha() else "x" + name
+
+
 def _without_point(name: str) -> str:
     """1 for 1.0, as a number is left after a trip through floats. 1.10 stays, as it may follow 1.9."""
     return re.sub(r"^(-?\d+)[.,]0+$", r"\1", name)
@@ -47,12 +53,15 @@ class NameIndex:
         self.names, self._key = names, key
         self._exact = {name: number for number, name in enumerate(names)}
         self._by_key = _grouped(range(len(names)), lambda number: key(names[number]))
+        self._by_identifier = {}
+        if key is _receiver_key:
+            self._by_identifier = _grouped(range(len(names)), lambda number: _as_identifier(names[number]))
 
     def alike(self, name: str) -> list[int]:
         for spelling in (name, _without_point(name)):
             if spelling in self._exact:
                 return [self._exact[spelling]]
-        return self._by_key.get(self._key(name), [])
+        return self._by_key.get(self._key(name)) or self._by_identifier.get(_as_identifier(name), [])
 
     def find(self, name: str) -> int | None:
         alike = self.alike(name)

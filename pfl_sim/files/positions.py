@@ -8,51 +8,90 @@ import numpy as np
 from pfl_sim import limits
 from pfl_sim.errors import InputError, quoted, warn
 from pfl_sim.files.cells import EMPTY, is_number
-from pfl_sim.files.events import describes_signal
-from pfl_sim.files.headings import column_option
+from pfl_sim.files.crs import Crs
+from pfl_sim.files.headings import column_option, describes_signal
+from pfl_sim.files.ignored import telling_places
+from pfl_sim.files.markers import MARKERS
 from pfl_sim.files.table import Table
 from pfl_sim.files.units import DEGREES, METRES_IN
-from pfl_sim.model.geometry import Floats
+from pfl_sim.model.geography import Geography
+from pfl_sim.model.geometry import Floats, Indices, Mask
 
 _PART = r"(\d{1,3}(?:\.\d+)?)"
 _ANGLE = re.compile(
     rf"([NSEW+-]?) ?{_PART} ?(?:[°º:] ?| |(?=[NSEW]|$))(?:{_PART} ?['′’:]? ?(?:{_PART} ?(?:[\"″”]|'')?)?)? ?([NSEW]?)"
 )
 _HEMISPHERES = {"latitude": ("N", "S"), "longitude": ("E", "W")}
+_NEVER_A_HEIGHT = -9999
+_FAR = 10  # times the width of all the other points: a marker such as -999 is no coordinate there
 _DATUM = re.compile(r"\b(utm|wgs ?84|a?msl|asl|hae)\b|[, ]")
 
 
 @dataclass(frozen=True, eq=False)
 class Receivers:
-    """In an order of their own, so that the order of a file's rows cannot change a result."""
+    """In an order of their own, so that the order of a file's rows cannot change a result.
+
+    A receiver that was moved has an entry for each of its places, all under one name.
+    """
 
     names: list[str]
     coordinates: Floats  # x, y, z in metres; or latitude, longitude, altitude
     geographic: bool
     has_height: bool  # if not, the third coordinate is 0
+    table: Table
+    entry_of_row: Indices  # for each row of `table`
+    crs: Crs | None = None  # that the table's x and y were converted from
+
+    @property
+    def distinct(self) -> list[str]:
+        return list(dict.fromkeys(self.names))
+
+    @property
+    def were_moved(self) -> bool:
+        return len(self.distinct) < len(self.names)
+
+    @property
+    def width(self) -> float:
+        """The diagonal of their box, in metres."""
+        points = Geography.amid(self.coordinates).to_map(self.coordinates) if self.geographic else self.coordinates
+        return float(np.linalg.norm(np.ptp(points, axis=0)))
 
 
-def read_receivers(table: Table) -> Receivers:
-    points = named_points(table)
-    names = sorted(points, key=lambda name: (points[name], name))
-    return Receivers(names, np.array([points[name] for name in names]), is_geographic(table), has_height(table))
+def read_receivers(table: Table, crs: Crs | None = None) -> Receivers:
+    if crs is not None and is_geographic(table):
+        raise InputError(f"--crs: is for x and y, and {table.source} has latitude and longitude")
+    periods = bool({"start", "stop"} & table.placement.matches.keys())
+    rows = [(tuple(point), name) for name, point in _named_rows(table, periods, crs)]
+    entries = {entry: number for number, entry in enumerate(sorted(set(rows)))}
+    return Receivers(
+        names=[name for _, name in entries],
+        coordinates=np.array([point for point, _ in entries]),
+        geographic=is_geographic(table) or crs is not None,
+        has_height=has_height(table),
+        table=table,
+        entry_of_row=np.array([entries[row] for row in rows]),
+        crs=crs,
+    )
 
 
 def named_points(table: Table) -> dict[str, tuple[float, float, float]]:
     """The receivers in the table's order."""
+    return {name: (x, y, z) for name, (x, y, z) in _named_rows(table, False, None)}
+
+
+def _named_rows(table: Table, may_recur: bool, crs: Crs | None) -> list[tuple[str, list[float]]]:
     if not 2 <= len(table) <= limits.RECEIVERS:
         raise InputError(f"{table.source}: has {len(table)} receivers; it needs 2 to {limits.RECEIVERS}")
-    points: dict[str, tuple[float, float, float]] = {}
-    for row, (name, (x, y, z)) in enumerate(zip(table.names("receiver"), coordinates(table).tolist(), strict=True)):
-        if name in points:
-            raise table.fault(row, f"the receiver {quoted(name)} appears twice")
-        points[name] = x, y, z
-    *others, last = points.values()
-    if name.casefold() in ("total", "sum") and np.allclose(np.sum(others, axis=0), last):
+    names, points = table.names("receiver"), coordinates(table, crs)
+    for row, name in enumerate(names):
+        if not may_recur and name in names[:row]:
+            hint = "; if it was moved, give each row a start and a stop" * bool(table.beside)
+            raise table.fault(row, f"the receiver {quoted(name)} appears twice{hint}")
+    if name.casefold() in ("total", "sum") and np.allclose(points[:-1].sum(axis=0), points[-1]):
         raise table.fault(row, "is the sum of the rows above it, and no receiver; remove it")
     if not has_height(table) and "z" not in table.placement.declined:
         _warn_of_unread_height(table)
-    return points
+    return list(zip(names, points.tolist(), strict=True))
 
 
 def is_geographic(table: Table) -> bool:
@@ -63,17 +102,26 @@ def has_height(table: Table) -> bool:
     return "z" in table.columns or "depth" in table.columns
 
 
-def coordinates(table: Table, may_be_empty: bool = False) -> Floats:
+def coordinates(table: Table, crs: Crs | None, may_be_empty: bool = False) -> Floats:
     """One row for each of the table's. A row with no coordinates at all, if allowed, is NaN."""
     lengths: list[str] = [column for column in ("x", "y", "z", "depth") if column in table.columns]
     values = {column: _degrees(table, column) for column in _HEMISPHERES if column in table.columns}
-    for column, metres in zip(lengths, _metres_in_units(table, lengths), strict=True):
-        values[column] = table.numbers(column, limits.COORDINATE / metres, may_be_empty=True) * metres
+    metres = dict(zip(lengths, _metres_in_units(table, lengths), strict=True))
+    for column in lengths:
+        values[column] = table.numbers(column, limits.COORDINATE / metres[column], may_be_empty=True)
     points = np.column_stack(list(values.values()))
+    points[_markers(points)] = np.nan
+    points *= [metres.get(column, 1.0) for column in values]
     # A height alone, filled down a whole column, does not make a point.
     absent = np.isnan(points[:, 0]) & np.isnan(points[:, 1]) & may_be_empty
     for row, axis in np.argwhere(np.isnan(points) & ~absent[:, None])[:1]:
-        raise table.cell_fault(row, list(values)[axis], "is not a number")
+        raise table.cell_fault(
+            row,
+            list(values)[axis],
+            "is not a number"
+            if np.isnan(values[list(values)[axis]][row])
+            else "marks a missing value, and this one is needed",
+        )
     if "depth" in values:
         if (points[:, 2] < 0).any() and not (points[:, 2] > 0).any():
             warn(
@@ -86,7 +134,19 @@ def coordinates(table: Table, may_be_empty: bool = False) -> Floats:
         points[:, 1] -= 360 * (points[:, 1] > 180)
     points = points if has_height(table) else np.column_stack([points, np.zeros(len(points))])
     points[absent] = np.nan
+    if crs is not None and not is_geographic(table):
+        return crs.read(table, points, metres["x"] if "x" in table.units else None)
     return points
+
+
+def _markers(points: Floats) -> Mask:
+    """Numbers such as -9999 that lie far from all the other points."""
+    suspect = np.isin(points, MARKERS[np.abs(MARKERS) > 180])  # smaller ones are ordinary coordinates
+    rest = np.ma.masked_invalid(np.where(suspect, np.nan, points))
+    if not suspect.any() or not rest.count():
+        return suspect & False
+    far = np.abs(points - np.ma.median(rest, axis=0)) > _FAR * (rest.max(axis=0) - rest.min(axis=0)).max()
+    return suspect & np.ma.filled(far & (rest.count(axis=0) > 1), points == _NEVER_A_HEIGHT)
 
 
 def _metres_in_units(table: Table, columns: list[str]) -> list[float]:
@@ -160,7 +220,13 @@ def _warn_of_unread_height(table: Table) -> None:
     for place in table.spare_places():
         heading, cells = table.grid.headings[place], table.cells_at(place)
         numbers = all(is_number(cell.replace(",", ".")) for cell in cells)
-        if heading and numbers and set(cells) != {"0"} and not describes_signal(heading):
+        if (
+            heading
+            and numbers
+            and place not in telling_places(table)
+            and set(cells) != {"0"}
+            and not describes_signal(heading)
+        ):
             warn(
                 f"{table.source}: has no height, so all receivers are at 0. If {quoted(heading)} is the height, give "
                 f"{column_option('z', heading)}; --column z= says that there is none"

@@ -1,8 +1,11 @@
 """Tables of named columns, whose cells are checked with their place at hand."""
 
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from datetime import tzinfo
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -10,10 +13,10 @@ import numpy as np
 from pfl_sim import limits
 from pfl_sim.errors import InputError, quoted
 from pfl_sim.files.cells import EMPTY, decimal_marks, parse_number, unguard
-from pfl_sim.files.grid import UNCOMPUTED, Grid
+from pfl_sim.files.grid import UNCOMPUTED, Duration, Grid
 from pfl_sim.files.headings import Layout, Match, Placement, plain_name, tie_fault
-from pfl_sim.files.units import SPELLINGS
-from pfl_sim.model.geometry import Floats
+from pfl_sim.files.units import DURATIONS, SECONDS_IN, SPELLINGS
+from pfl_sim.model.geometry import Floats, Mask
 
 # A wide table's columns are named after receivers, which may be called anything, even `frame`.
 WIDE_PREFIX = "\0"
@@ -29,6 +32,9 @@ class Table:
     lines: Sequence[int]
     units: dict[str, str]  # as the header states them
     first_row: int = 0  # of the grid: 1 after a row of units
+    left_out: Counter[str] = field(default_factory=Counter)  # how many rows are not used, by the reason
+    zone: tzinfo | None = None  # of its timestamps that state none, if the user says
+    beside: Sequence["Table"] = ()  # the tables read with it, whose dates may settle the order of its own
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -79,8 +85,29 @@ class Table:
     def drop(self, column: str) -> None:
         del self.placement.places[column], self.columns[column]
 
+    def keeping(self, rows: Mask, reason: str) -> "Table":
+        """With only these rows. The others are counted under `reason`."""
+        if rows.all():
+            return self
+        grid, keep = self.grid, rows.tolist()
+        in_grid = [True] * self.first_row + keep
+        cells = [
+            list(compress(column, in_grid)) if grid.length(place) == len(in_grid) else None
+            for place, column in enumerate(grid.columns)
+        ]
+        return replace(
+            self,
+            grid=replace(grid, columns=cells, files=list(compress(grid.files, keep))),
+            columns={column: list(compress(own, keep)) for column, own in self.columns.items()},
+            lines=list(compress(self.lines, keep)),
+            left_out=self.left_out + Counter({reason: keep.count(False)}),
+        )
+
+    def place(self, row: int) -> str:
+        return f"{self.grid.files[row] if self.grid.files else self.source}, {self.row_word} {self.lines[row]}"
+
     def fault(self, row: int, message: str) -> InputError:
-        return InputError(f"{self.source}, {self.row_word} {self.lines[row]}: {message}")
+        return InputError(f"{self.place(row)}: {message}")
 
     def cell_fault(self, row: int, column: str, cause: object) -> InputError:
         cell, name = self.columns[column][row], column.removeprefix(WIDE_PREFIX)
@@ -161,7 +188,21 @@ def make_table(grid: Grid, placement: Placement) -> Table:
                 f"{grid.source}, row {lines[cells.index(UNCOMPUTED)]}: {quoted(grid.headings[places[column]])} is a "
                 "formula with no stored value; open the workbook in a spreadsheet and save it"
             )
-    return _without_row_of_units(Table(grid, placement, columns, lines, units))
+    table = _without_row_of_units(Table(grid, placement, columns, lines, units))
+    if grid.sheet or grid.in_memory:
+        _put_durations_in_seconds(table)
+    return table
+
+
+def _put_durations_in_seconds(table: Table) -> None:
+    for column, cells in table.columns.items():
+        if Duration not in set(map(type, cells)):
+            continue
+        if SECONDS_IN.get(table.units.get(column, "s")) != 1:
+            for row, cell in enumerate(cells):
+                if not isinstance(cell, Duration) and cell.lower() not in EMPTY:
+                    raise table.cell_fault(row, column, "is a plain number among durations; write all in one way")
+        table.units[column] = DURATIONS
 
 
 def _without_row_of_units(table: Table) -> Table:

@@ -1,6 +1,8 @@
 """Columns of times, as whole seconds and a fraction: one float cannot hold Unix seconds to the nanosecond."""
 
-from dataclasses import dataclass, replace
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from datetime import timedelta, timezone, tzinfo
 from decimal import Decimal
 from enum import Enum
@@ -10,15 +12,18 @@ import numpy as np
 
 from pfl_sim.errors import InputError, quoted
 from pfl_sim.files.cells import EMPTY, plain_number
+from pfl_sim.files.dates import DAY, midnights
 from pfl_sim.files.headings import plain_name
+from pfl_sim.files.markers import is_marker
+from pfl_sim.files.summer_time import to_utc
 from pfl_sim.files.table import Table
-from pfl_sim.files.timestamps import ADVICE, day_comes_first, days_since_1970, split_stamp
+from pfl_sim.files.timestamps import ADVICE, is_date, split_stamp
 from pfl_sim.files.units import CLOCKS, SECONDS_IN
 from pfl_sim.model.geometry import Floats, Indices, Mask
 
-DAY = 86_400
 _LATEST = 10**11  # s; Unix milliseconds are beyond it
 _THIS_CENTURY = 36_526, 73_050  # the first day of 2000 and the last of 2099, as a spreadsheet counts them
+_RUN_ON = ("1899-12-31", "1900-01-01")  # the dates that spreadsheets' readers give a time of day past midnight
 _BY_CHANCE = 1e-6  # the most chance that times lie on a sample rate's grid, for it to be believed
 _SAMPLE_RATES = (
     8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000, 64000, 88200, 96000, 176400, 192000, 250000, 256000,
@@ -40,7 +45,9 @@ class Times:
     whole: Indices
     fraction: Floats  # in [0, 1]; NaN for an empty cell
     kind: TimeKind
+    in_leap: Mask  # within a leap second, which counts as the first second of the next minute until `over_leaps`
     zone: tzinfo | None = None
+    written: Mapping[int, str] = field(default_factory=dict)  # dates whose order of day and month is a guess, by day
 
     @property
     def given(self) -> Mask:
@@ -49,6 +56,17 @@ class Times:
     @property
     def seconds(self) -> Floats:
         return self.whole + self.fraction
+
+    @property
+    def leaps(self) -> Indices:
+        """The leap seconds that these times show."""
+        return np.unique(self.whole[self.in_leap])
+
+    def over_leaps(self, leaps: Indices) -> "Times":
+        """On a clock that counts these leap seconds, so that a difference across one is true."""
+        if not len(leaps):
+            return self
+        return replace(self, whole=self.whole + np.searchsorted(leaps, self.whole - self.in_leap, side="right"))
 
 
 def read_times(table: Table, column: str, unit: Fraction | None = None) -> Times:
@@ -76,8 +94,8 @@ def _are_spreadsheet_days(values: Floats) -> bool:
 
 
 def holds_stamps(cells: list[str]) -> bool:
-    first = next((cell for cell in cells if cell.lower() not in EMPTY), "")
-    return ":" in first or (len(first) > 14 and first[:8].isdigit() and first[8] in "T_ -")
+    first = next((cell for cell in cells if cell.lower() not in EMPTY and not is_marker(cell)), "")
+    return ":" in first or is_date(first) or re.match(r"\d{7,8}[T_ -]\d{6}", first) is not None
 
 
 def _stated_unit(table: Table, column: str) -> Fraction:
@@ -104,12 +122,12 @@ def _numbers(table: Table, column: str, unit: Fraction) -> Times:
                 raise table.cell_fault(row, column, f"{error}{advice}") from None
         seconds, rest = divmod(count * above, parts * below)
         if abs(seconds) > _LATEST:
-            cause = (
-                f"is more than {_LATEST:.0e} s; if it counts ms, us or ns, say so with --tdoa-unit or in the heading"
-            )
-            raise table.cell_fault(row, column, cause)
+            if is_marker(cell):
+                continue
+            advice = "if it counts ms, us or ns, say so with --tdoa-unit or in the heading"
+            raise table.cell_fault(row, column, f"is more than {_LATEST:.0e} s; {advice}")
         whole[row], fraction[row] = seconds, rest / (parts * below)
-    return Times(whole, fraction, TimeKind.SECONDS)
+    return Times(whole, fraction, TimeKind.SECONDS, np.zeros(len(table), np.bool_))
 
 
 def _ratio(number: str) -> tuple[int, int]:
@@ -123,14 +141,22 @@ def _stamps(table: Table, column: str) -> Times:
     dates = table.columns["date"] if table.has("date") else None
     in_utc = 0 if table.units.get(column) in ("utc", "gmt") else None
     date_of, first_rows = np.zeros(len(table), np.int64), dict[str | None, int]()
-    offsets, first_kind = set[int | None](), None
+    offsets, first_kind, in_leap = set[int | None](), None, np.zeros(len(table), np.bool_)
     for row, cell in enumerate(table.columns[column]):
         if cell.lower() in EMPTY:
             continue
         try:
-            day, second, fraction[row], offset = split_stamp(cell)
+            day, second, fraction[row], offset, leap = split_stamp(cell)
         except ValueError as error:
-            raise table.cell_fault(row, column, error) from None
+            if is_marker(cell):
+                continue
+            if column not in ("start", "stop") or not is_date(cell):
+                raise table.cell_fault(row, column, error) from None
+            day, second, fraction[row], offset, leap = cell, 0, 0.0, None, False
+        if leap:
+            in_leap[row] = True
+        if first_kind is TimeKind.TIME_OF_DAY and day in _RUN_ON:
+            day, second = None, second + DAY
         if day is None and dates:
             day = dates[row].removesuffix(" 00:00:00")
         offset = in_utc if offset is None else offset
@@ -142,22 +168,16 @@ def _stamps(table: Table, column: str) -> Times:
             raise table.cell_fault(row, column, "is in another zone than the rows before it; add the dates")
         whole[row], date_of[row] = second - (offset if offset and day else 0), first_rows.setdefault(day, row)
     if first_kind is TimeKind.TIME_OF_DAY:
-        return Times(whole, fraction, first_kind)
-    whole += _midnights(table, column, first_rows)[date_of]
-    zone = timezone(timedelta(seconds=(offsets.pop() or 0) if len(offsets) == 1 else 0))
-    return Times(whole, fraction, first_kind or TimeKind.LOCAL, zone if first_kind is TimeKind.ZONED else None)
-
-
-def _midnights(table: Table, column: str, first_rows: dict[str | None, int]) -> Indices:
-    """The start of each date, at the row where it first appears."""
-    starts, day_first = np.zeros(len(table), np.int64), day_comes_first(filter(None, first_rows))
-    for day, row in first_rows.items():
-        try:
-            starts[row] = DAY * days_since_1970(day or "", day_first)
-        except ValueError as error:
-            own = day and day in table.columns[column][row]
-            raise table.cell_fault(row, column if own else "date", error) from None
-    return starts
+        return Times(whole, fraction, first_kind, in_leap)
+    starts, written = midnights(table, column, first_rows)
+    times = Times(whole + starts[date_of], fraction, first_kind or TimeKind.LOCAL, in_leap, written=written)
+    if first_kind is TimeKind.ZONED:
+        offset = offsets.pop() if len(offsets) == 1 else 0
+        return replace(times, zone=table.zone or timezone(timedelta(seconds=offset or 0)))
+    if table.zone is not None:
+        times.whole[times.given] = to_utc(table, column, np.flatnonzero(times.given), times.whole[times.given])
+        return replace(times, kind=TimeKind.ZONED, zone=table.zone)
+    return times
 
 
 def mixed_kinds(kind: TimeKind, other: TimeKind) -> str:

@@ -9,12 +9,13 @@ import numpy as np
 
 from pfl_sim.errors import InputError, quoted, warn
 from pfl_sim.files.arrivals import ArrivalRows
-from pfl_sim.files.framed import FramedRows, after_midnight
+from pfl_sim.files.dates import DAY
+from pfl_sim.files.framed import FramedRows, steady_seconds
 from pfl_sim.files.headings import Match, chosen_places, is_frame_word
 from pfl_sim.files.names import NameIndex, meaning
 from pfl_sim.files.positions import Receivers, coordinates, has_height, is_geographic
 from pfl_sim.files.table import Table
-from pfl_sim.files.times import DAY, TimeKind, read_times
+from pfl_sim.files.times import TimeKind, read_times
 from pfl_sim.files.wide import WIDE
 from pfl_sim.model.geometry import Floats, Indices, Mask
 
@@ -32,6 +33,8 @@ class Truth:
     rows: Indices  # in `table`
     geographic: bool
     has_height: bool
+    by_time: bool = False  # only its times tie it to the measurements' frames, so `frame_of` is still all 0
+    path_times: Floats | None = None  # if the entries were interpolated between the table's rows
 
     def by_frame(self, values: Floats | None = None) -> dict[str, Floats]:
         """The coordinates in each frame, or any other values with one entry a source."""
@@ -54,8 +57,8 @@ class Truth:
     @cached_property
     def times(self) -> Floats | None:
         """In float seconds on the measurements' common clock, as `clock.seconds` and `frame_times` are."""
-        if not self.table.has("time"):
-            return None
+        if self.path_times is not None or not self.table.has("time"):
+            return self.path_times
         times = read_times(self.table, "time", self._shared_unit())
         if not times.given.any():
             return None
@@ -63,7 +66,8 @@ class Truth:
             raise self.table.cell_fault(row, "time", "is not a time")
         arrivals = self.measurements
         if not isinstance(arrivals, ArrivalRows) or not len(arrivals.rows) or not len(self.rows):
-            return (times.seconds + DAY * after_midnight(times))[self.rows]
+            theirs = arrivals.frame_times if times.kind is TimeKind.TIME_OF_DAY else None
+            return self._on_their_days(times.kind, steady_seconds(times)[self.rows], theirs)
         kinds, seconds = {times.kind, arrivals.clock.kind}, times.seconds[self.rows]
         if len(kinds) > 1 and TimeKind.SECONDS not in kinds:
             cause = f"is {times.kind.value}, and each arrival {arrivals.clock.kind.value}; write both in one way"
@@ -71,10 +75,19 @@ class Truth:
         heard = arrivals.clock.seconds(arrivals.frame_of) + arrivals.times
         readings = [seconds]
         if times.kind is TimeKind.TIME_OF_DAY:
-            readings = [seconds + DAY * (_outside(seconds + DAY, heard) < _outside(seconds, heard))]
+            seconds = seconds + DAY * (_outside(seconds + DAY, heard) < _outside(seconds, heard))
+            readings = [self._on_their_days(times.kind, seconds, arrivals.clock.seconds(slice(None)))]
         elif times.kind is TimeKind.SECONDS and "time" not in self.table.units:
             readings.append(seconds * float(arrivals.unit))  # with no unit of their own, they may share the arrivals'
-        return min(readings, key=lambda reading: abs(np.median(reading) - np.median(heard)))
+        seconds = min(readings, key=lambda reading: abs(np.median(reading) - np.median(heard)))
+        return seconds + np.searchsorted(arrivals.clock.leaps, seconds - times.in_leap[self.rows], side="right")
+
+    def _on_their_days(self, kind: TimeKind, seconds: Floats, frame_times: Floats | None) -> Floats:
+        """Times of day on the days of their frames."""
+        if kind is not TimeKind.TIME_OF_DAY or self.by_time or frame_times is None:
+            return seconds
+        theirs = np.append(frame_times, np.nan)[np.minimum(self.frame_of, len(frame_times))]
+        return seconds + DAY * np.nan_to_num(np.round((theirs - seconds) / DAY))
 
     def _shared_unit(self) -> Fraction | None:
         """The arrivals' unit, where the truth's times cannot be seconds."""
@@ -91,31 +104,34 @@ def _outside(times: Floats, heard: Floats) -> Floats:
 
 
 def read_truth(table: Table, measurements: FramedRows, receivers: Receivers) -> Truth:
-    if is_geographic(table) != receivers.geographic:
+    if is_geographic(table) != receivers.geographic and receivers.crs is None:
         kinds = "x and y", "latitude and longitude"
         raise InputError(
             f"{table.source}: has {kinds[is_geographic(table)]}, and the receivers {kinds[receivers.geographic]}; "
             "give both in one way"
         )
-    frames, frame_of = _match_frames(table, _labels(table, measurements), measurements.frames)
-    points = coordinates(table, may_be_empty=True)
+    labels = _labels(table, measurements)
+    frames, frame_of = _match_frames(table, labels or measurements.frames[:1] * len(table), measurements.frames)
+    points = coordinates(table, receivers.crs, may_be_empty=True)
     rows = np.flatnonzero(~np.isnan(points[:, 0]))
     if receivers.geographic and len(rows):
         _check_not_swapped(table, points[rows], receivers.coordinates)
     known = np.bincount(frame_of, minlength=len(frames)) > 0
     return Truth(
-        table, measurements, frames, known, frame_of[rows], points[rows], rows, receivers.geographic, has_height(table)
-    )
+        table, measurements, frames, known, frame_of[rows], points[rows], rows, receivers.geographic, has_height(table),
+        by_time=labels is None and bool(len(rows)),
+    )  # fmt: skip
 
 
-def _labels(table: Table, measurements: FramedRows) -> list[str]:
-    """Each row's frame, as the truth spells it."""
+def _labels(table: Table, measurements: FramedRows) -> list[str] | None:
+    """Each row's frame, as the truth spells it; None if it has times instead."""
     theirs, frames = measurements.table, measurements.frames
     if isinstance(measurements, ArrivalRows) and measurements.stream and table.has("time"):
-        return frames * len(table)
+        return None
     if "frame" not in table.columns and "frame" in theirs.columns and "frame" not in table.placement.declined:
         for place in chosen_places(table.grid.headings, [theirs.heading("frame")])[:1]:
-            table.use("frame", place)
+            if place != table.placement.places.get("time") or _are_frames(table.cells_at(place), frames):
+                table.use("frame", place)
     if "frame" in table.columns and "frame" not in theirs.columns and len(frames) == 1:
         labels = table.names("frame") if "" not in table.columns["frame"] else []
         # The measurements may name their one event in a constant column.
@@ -131,11 +147,20 @@ def _labels(table: Table, measurements: FramedRows) -> list[str]:
     if theirs.layout is WIDE and "frame" not in theirs.columns and len(table) == len(frames):
         return frames
     if len(frames) > 1:
+        timed = table.has("time") and any(table.columns["time"])
+        if timed and (isinstance(measurements, ArrivalRows) or measurements.frame_times is not None):
+            return None
         raise InputError(
             f"{table.source}: has no frame column, but the measurements have {len(frames)} frames; "
             "--column frame=HEADING names it"
         )
     return frames * len(table)
+
+
+def _are_frames(times: list[str], frames: list[str]) -> bool:
+    """Whether most of the truth's times are those that the frames are named by, and not a path's own."""
+    own = set(map(meaning, set(times)))
+    return 2 * len(own & set(map(meaning, frames))) >= len(own)
 
 
 def _match_frames(table: Table, labels: list[str], measured: list[str]) -> tuple[list[str], Indices]:

@@ -9,8 +9,9 @@ def _spelt(*units: tuple[str, str]) -> dict[str, Fraction]:
     return {spelling: Fraction(factor) for factor, spellings in units for spelling in spellings.split()}
 
 
+DURATIONS = "durations"  # the unit of a column whose cells were spans of time, and were read as seconds
 SECONDS_IN = _spelt(
-    ("1", "s sec secs second seconds"),
+    ("1", f"s sec secs second seconds {DURATIONS}"),
     ("1e-3", "ms msec millisecond milliseconds"),
     ("1e-6", "us µs μs usec microsecond microseconds"),
     ("1e-9", "ns nsec nanosecond nanoseconds"),
@@ -29,7 +30,7 @@ METRES_IN = _spelt(
 )
 DEGREES = ("deg", "degree", "degrees", "°", "dd", "wgs84")
 CLOCKS = ("utc", "gmt", "unix", "epoch")  # say which clock, and leave the unit open
-SPELLINGS = frozenset((*SECONDS_IN, *METRES_IN, *DEGREES, *CLOCKS, "samples")) - {"in"}
+SPELLINGS = frozenset((*SECONDS_IN, *METRES_IN, *DEGREES, *CLOCKS, "samples")) - {"in", DURATIONS}
 
 
 def asked_unit(unit: str | float | None, speed: float) -> Fraction | None:
@@ -56,6 +57,8 @@ def asked_unit(unit: str | float | None, speed: float) -> Fraction | None:
 
 def time_unit(source: str, column: str, stated: str | None, asked: Fraction | None, speed: float) -> Fraction:
     """The seconds in one unit of a column, from what its heading states and what the user asked for."""
+    if stated == DURATIONS:
+        return Fraction(1)
     if stated is None or stated in CLOCKS:
         return asked or Fraction(1)
     in_header = _seconds_in(stated, speed)

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 
 from pfl_sim.errors import InputError, quoted, warn
 from pfl_sim.files.cells import EMPTY, unguard
-from pfl_sim.files.events import describes_signal
 from pfl_sim.files.headings import (
     TIME_WORDS,
     Choices,
@@ -15,15 +14,17 @@ from pfl_sim.files.headings import (
     Placement,
     chosen_places,
     column_option,
+    describes_signal,
     place_columns,
 )
+from pfl_sim.files.ignored import telling_places
 from pfl_sim.files.names import NameIndex
 from pfl_sim.files.table import WIDE_PREFIX, Table
 from pfl_sim.files.units import SPELLINGS
 
 WIDE = Layout(("frame",), (), ("time", "date"))
 
-_UNIT = re.compile(rf"\s*[(\[][^()\[\]]*[)\]]$|[_ /](?:{'|'.join(sorted(SPELLINGS))})$", re.IGNORECASE)
+_UNIT = re.compile(rf"\s*[(\[][^()\[\]]*[)\]]$|\.\.\w+\.$|[_ /](?:{'|'.join(sorted(SPELLINGS))})$", re.IGNORECASE)
 _TIME = "|".join(sorted(TIME_WORDS | {"arrival_time", "arrival time"}, key=lambda word: (-len(word), word)))
 _TIME_WORD = re.compile(rf"^(?:{_TIME})[_ .-]?|[_ .-](?:{_TIME})$", re.IGNORECASE)
 
@@ -65,6 +66,7 @@ def _receiver_in(heading: str, index: NameIndex) -> str | None:
 
 def check_spare_columns(table: Table, names: Sequence[str]) -> None:
     """No column of times is left out in silence."""
+    explained = telling_places(table)
     present = receiver_columns(table.placement)
     absent = {name.casefold(): name for name in names if name not in present}
     shapes, unread = {_shape(name) for name in names}, []
@@ -74,7 +76,7 @@ def check_spare_columns(table: Table, names: Sequence[str]) -> None:
         labels_rows = "frame" not in table.columns and len(set(cells)) > 1
         if describes_signal(heading) or not (labels_rows or re.search(r"\d", first)) or _counts_rows(cells):
             continue
-        if heading in table.placement.declined:
+        if heading in table.placement.declined or place in explained:
             continue
         bare = _UNIT.sub("", heading[:300])
         near = difflib.get_close_matches(bare.casefold(), absent, n=1, cutoff=0.6)

@@ -12,6 +12,8 @@ from itertools import islice, repeat
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from pfl_sim.errors import InputError, printable, quoted, warn
 from pfl_sim.files.grid import BARE, UNCOMPUTED, Grid, Rank, cell_text, find_header, gather
 
@@ -20,7 +22,9 @@ _MOST_ROWS = 1_048_576  # a sheet's own limit
 _MOST_CELLS = 20_000_000  # empty ones included
 _MOST_SHEETS = 200
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >]")
+_ELAPSED = re.compile(r"\[(h+|m+|s+)\]", re.IGNORECASE)  # in a cell's format, as in [ss].000
 _MICROSECONDS_A_DAY = 86_400_000_000
+_FIRST_DATE = 366  # days; nothing was recorded in 1900, so a smaller number is a time of day that has run on
 
 
 def workbook_grid(data: bytes, path: Path, rank: Rank, sheet: str | None, taken: Sequence[Grid]) -> Grid:
@@ -120,18 +124,21 @@ def _text(cell: Any, epoch: datetime) -> str:
         return ""
     if isinstance(value, str):
         return unicodedata.normalize("NFC", value).strip()
-    if cell.data_type == "n" and cell.is_date and 0 <= value < 1e6:
-        return _date_text(value, epoch, elapsed="[h" in cell.number_format.lower())
+    if cell.data_type == "n" and cell.is_date and abs(value) < 1e5:  # days; nanoseconds overflow beyond it
+        if value < 0 or _ELAPSED.search(cell.number_format):
+            return cell_text(np.timedelta64(round(value * _MICROSECONDS_A_DAY * 1000), "ns"))
+        return _date_text(value, epoch)
     return cell_text(value)
 
 
-def _date_text(days: float, epoch: datetime, elapsed: bool) -> str:
+def _date_text(days: float, epoch: datetime) -> str:
     whole, part = divmod(days, 1)
     microseconds = round(part * _MICROSECONDS_A_DAY)
     # A date's 15 digits reach to about 10 µs, so one that near a millisecond was typed as that millisecond.
-    if whole and abs(microseconds - round(microseconds, -3)) <= 5:
+    if whole >= _FIRST_DATE and abs(microseconds - round(microseconds, -3)) <= 5:
         microseconds = round(microseconds, -3)
     span = timedelta(days=whole, microseconds=microseconds)
-    if elapsed:
-        return cell_text(span)
-    return (epoch + span).isoformat(sep=" ") if span.days else (epoch + span).time().isoformat()
+    moment = epoch + span
+    if span.days >= _FIRST_DATE:
+        return moment.isoformat(sep=" ")
+    return f"{24 * span.days + moment.hour:02}{moment.time().isoformat()[2:]}"

@@ -1,8 +1,9 @@
 """Reads `locate`'s three tables, from files or in the forms that Python users have them. See docs/formats.md."""
 
 import os
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +11,26 @@ import numpy as np
 
 from pfl_sim.errors import InputError, quoted, suggestion
 from pfl_sim.files.arrivals import ArrivalRows, read_arrivals
+from pfl_sim.files.crs import Crs
 from pfl_sim.files.delays import DelayRows, read_delays
 from pfl_sim.files.grid import BARE, Grid, cell_text, grid_from_columns
-from pfl_sim.files.headings import COLUMN_NAMES, Choices, Layout, chosen_places
-from pfl_sim.files.layouts import ARRIVALS, GEOGRAPHIC_RECEIVERS, GEOGRAPHIC_TRUTH, RECEIVERS, TDOAS, TRUTH, Expected
+from pfl_sim.files.headings import COLUMN_NAMES, Choices, Layout, Match, chosen_places
+from pfl_sim.files.ignored import selected, warn_of_ignored, without_second_views
+from pfl_sim.files.layouts import (
+    ARRIVALS,
+    GEOGRAPHIC_RECEIVERS,
+    GEOGRAPHIC_TRUTH,
+    ONE_RECEIVER,
+    RECEIVERS,
+    TDOAS,
+    TRUTH,
+    Expected,
+)
 from pfl_sim.files.names import NameIndex
 from pfl_sim.files.positions import Receivers, read_receivers
 from pfl_sim.files.reader import read_grid
+from pfl_sim.files.several import joined
+from pfl_sim.files.summer_time import named_zone
 from pfl_sim.files.table import Table
 from pfl_sim.files.truth import Truth, read_truth
 from pfl_sim.files.units import asked_unit
@@ -40,6 +54,9 @@ class ReadOptions:
     # Our name for a column, and the user's heading; several if the tables differ, and "" if there is no such column.
     columns: Mapping[str, str | Sequence[str] | None] = field(default_factory=dict)
     sheet: str | None = None
+    select: Mapping[str, Any] = field(default_factory=dict)  # a heading, and the value or values of the rows to use
+    crs: Any = None  # of x and y
+    timezone: str | None = None  # of timestamps that state none
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,50 +66,92 @@ class Inputs:
     truth: Truth | None
 
 
-def parse_columns(options: Iterable[str]) -> dict[str, list[str]]:
-    """`ReadOptions.columns`, from the values of `--column`."""
+def parse_columns(
+    options: Iterable[str], form: str = "--column: should be NAME=HEADING, as in frame=Shot"
+) -> dict[str, list[str]]:
+    """`ReadOptions.columns` from the values of `--column`, or `ReadOptions.select` from those of `--select`."""
     columns: dict[str, list[str]] = {}
     for option in options:
         name, equals, heading = option.partition("=")
         if not equals:
-            raise InputError(f"--column: should be NAME=HEADING, as in frame=Shot; got {quoted(option)}")
+            raise InputError(f"{form}; got {quoted(option)}")
         columns.setdefault(name.strip(), []).append(heading.strip())
     return columns
 
 
 def read_inputs(measurements: Any, receivers: Any, truth: Any, options: ReadOptions, speed: float) -> Inputs:
-    """Each table is a path, a data frame, a mapping or an array. `speed` turns lengths of path into seconds."""
-    unit, choices, tables = asked_unit(options.unit, speed), _choices(options.columns), list[Table]()
+    """Each table is a path, a data frame, a mapping or an array; the measurements also a list of paths or data frames.
+
+    `speed` turns lengths of path into seconds.
+    """
+    unit, choices, zone = asked_unit(options.unit, speed), _choices(options.columns), named_zone(options.timezone)
+    select = _texts(options.select, "select: should map headings to values, as in {'phase': 'P'}")
+    crs, tables = None if options.crs is None else Crs.named(options.crs), list[Table]()
 
     def read(given: Any, name: str, layouts: tuple[Layout, ...], names: NameIndex | None = None) -> Table:
-        expected = Expected(layouts, choices, names)
-        tables.append(expected.table(_as_grid(given, name, expected, options, [table.grid for table in tables])))
+        expected, taken = (
+            Expected(layouts, choices, names),
+            [table.grid for table in tables if not names or table is tables[0]],
+        )
+        tables.append(expected.table(_as_grid(given, name, expected, options, taken)))
         return tables[-1]
 
-    array = read_receivers(read(receivers, "receivers", (RECEIVERS, GEOGRAPHIC_RECEIVERS)))
+    def ready(table: Table) -> Table:
+        return replace(selected(table, select), zone=zone, beside=tables)
+
+    array = read_receivers(ready(read(receivers, "receivers", (RECEIVERS, GEOGRAPHIC_RECEIVERS))), crs)
     _check_names(choices, array.names)
-    table = read(measurements, "tdoas", (TDOAS, ARRIVALS), NameIndex(array.names))
-    layouts = (GEOGRAPHIC_TRUTH, TRUTH) if array.geographic else (TRUTH, GEOGRAPHIC_TRUTH)
+    parts, index = _parts(measurements), NameIndex(array.distinct)
+    if len(parts) == 1:
+        table = without_second_views(read(parts[0], "tdoas", (TDOAS, ARRIVALS), index))
+    else:
+        each = [read(part, f"tdoas[{n}]", (TDOAS, ARRIVALS, ONE_RECEIVER), index) for n, part in enumerate(parts)]
+        paths = [Path(part) if isinstance(part, str | os.PathLike) else None for part in parts]
+        table = joined(list(map(without_second_views, each)), paths, index)
+        if "file" in choices.get("frame", ()) and "frame" not in table.columns:
+            table.use("frame", len(table.grid.headings) - 1)
+            table.placement.matches["frame"] = Match.CHOSEN
+        tables.append(table)
+    layouts = (GEOGRAPHIC_TRUTH, TRUTH) if array.geographic and not crs else (TRUTH, GEOGRAPHIC_TRUTH)
     known = None if truth is None else read(truth, "truth", layouts)
-    _check_options_were_used(tables, choices, options.sheet)
+    _check_options_were_used(tables, choices, options.sheet, select)
+    table = ready(table)
     rows: DelayRows | ArrivalRows
     if table.layout is TDOAS:
         rows = read_delays(table, array, unit, speed, options.flip_sign)
     elif options.flip_sign:
         raise InputError(f"--flip-sign: is for delays, and {table.source} holds arrival times")
     else:
-        rows = read_arrivals(table, array.names, unit, speed)
-    return Inputs(array, rows, None if known is None else read_truth(known, rows, array))
+        rows = read_arrivals(table, array, unit, speed)
+    for each_table in (array.table, table):
+        warn_of_ignored(each_table, list(select))
+    return Inputs(array, rows, None if known is None else read_truth(ready(known), rows, array))
+
+
+def _parts(measurements: Any) -> list[Any]:
+    """The tables of measurements. A list of rows is one table."""
+    if not isinstance(measurements, list | tuple) or not measurements:
+        return [measurements]
+    if not all(isinstance(part, str | os.PathLike) or hasattr(part, "columns") for part in measurements):
+        return [measurements]
+    paths = [Path(part).resolve() for part in measurements if isinstance(part, str | os.PathLike)]
+    for path in (path for path, count in Counter(paths).items() if count > 1):
+        raise InputError(f"{path}: is given twice")
+    return list(measurements)
+
+
+def _texts(given: Any, form: str) -> dict[str, list[str]]:
+    if not isinstance(given, Mapping):
+        raise InputError(f"{form}; got {quoted(given)}")
+    return {
+        str(key): [cell_text(value) for value in (own if isinstance(own, list | tuple | set) else [own])]
+        for key, own in given.items()
+    }
 
 
 def _choices(columns: Mapping[str, Any]) -> Choices:
-    if not isinstance(columns, Mapping):
-        raise InputError(f"columns: should map our names to headings, as in {{'frame': 'Shot'}}; got {quoted(columns)}")
-    choices = {}
-    for key, given in columns.items():
-        name, headings = str(key), given if isinstance(given, list | tuple) else [given]
-        choices[name.lower() if name.lower() in COLUMN_NAMES else name] = [cell_text(heading) for heading in headings]
-    return choices
+    texts = _texts(columns, "columns: should map our names to headings, as in {'frame': 'Shot'}")
+    return {name.lower() if name.lower() in COLUMN_NAMES else name: headings for name, headings in texts.items()}
 
 
 def _check_names(choices: Choices, receivers: list[str]) -> None:
@@ -101,7 +160,7 @@ def _check_names(choices: Choices, receivers: list[str]) -> None:
             raise InputError(f"--column: there is no column {quoted(name)} to name; {suggestion(name, COLUMN_NAMES)}")
 
 
-def _check_options_were_used(tables: list[Table], choices: Choices, sheet: str | None) -> None:
+def _check_options_were_used(tables: list[Table], choices: Choices, sheet: str | None, select: Iterable[str]) -> None:
     in_use = [table.heading(column) for table in tables for column in table.placement.chosen]
     everything = [heading for table in tables for heading in table.grid.headings if heading]
     for name, headings in choices.items():
@@ -110,6 +169,9 @@ def _check_options_were_used(tables: list[Table], choices: Choices, sheet: str |
                 raise InputError(f"--column {name}: no table has {quoted(heading)}; {suggestion(heading, everything)}")
             if not chosen_places(in_use, [heading]):
                 raise InputError(f"--column {name}: the table that has {quoted(heading)} has no use for it as {name}")
+    for heading in select:
+        if not chosen_places(everything, [heading]):
+            raise InputError(f"--select: no table has {quoted(heading)}; {suggestion(heading, everything)}")
     if sheet is not None and not any(is_sheet(table.grid.sheet or "", sheet) for table in tables):
         raise InputError(f"--sheet: no workbook has a sheet {quoted(sheet)} with the columns of one of the tables")
 
@@ -126,7 +188,7 @@ def _as_grid(given: Any, name: str, expected: Expected, options: ReadOptions, ta
         if layout is not RECEIVERS or "receiver" in given or expected.rank(list(map(str, given))) >= BARE:
             return grid_from_columns(name, given)
         names, given = list(given), list(given.values())
-    rows = np.asarray(given, dtype=object)
+    rows = _as_array(given)
     if not rows.size:
         rows = rows.reshape(0, 3)
     if rows.ndim != 2 or rows.shape[1] not in _ARRAYS[layout]:
@@ -135,6 +197,14 @@ def _as_grid(given: Any, name: str, expected: Expected, options: ReadOptions, ta
     if layout is RECEIVERS:
         columns.setdefault("receiver", names or range(len(rows)))
     return grid_from_columns(name, columns)
+
+
+def _as_array(given: Any) -> Any:
+    """With None for each masked entry."""
+    if isinstance(given, list | tuple) and any(map(np.ma.isMaskedArray, given)):
+        given = [row.tolist() if np.ma.isMaskedArray(row) else row for row in given]
+    rows = np.asarray(given, dtype=object)
+    return np.where(np.ma.getmaskarray(given), np.array(None), rows) if np.ma.isMaskedArray(given) else rows
 
 
 def _data_frame_columns(frame: Any, name: str) -> dict[Any, list[Any]]:

@@ -105,7 +105,7 @@ def source_table(findings: Findings, timing: Timing, numbers: Indices) -> pd.Dat
     }
     if isinstance(rows, ArrivalRows):
         table["time"] = rows.clock.restore(sources.frame_of, timing.whole, timing.fraction)
-    return pd.DataFrame(table)
+    return pd.DataFrame(table | site.projected(sources.positions))
 
 
 def assignment_table(findings: Findings, timing: Timing, numbers: Indices) -> pd.DataFrame:
@@ -125,6 +125,8 @@ def assignment_table(findings: Findings, timing: Timing, numbers: Indices) -> pd
         "residual": residuals,
         "line": np.asarray(rows.table.lines)[rows.rows],
     }
+    if rows.table.grid.files:
+        table["file"] = np.asarray(rows.table.grid.files, object)[rows.rows]
     return pd.DataFrame(table).iloc[np.argsort(rows.rows, kind="stable")].reset_index(drop=True)
 
 

@@ -31,6 +31,9 @@ def locate(
     encoding: str | None = None,
     columns: Mapping[str, Any] | None = None,
     sheet: str | None = None,
+    select: Mapping[str, Any] | None = None,
+    crs: Any = None,
+    timezone: str | None = None,
     seed: int = 1,
     jobs: int = 1,
     progress: bool = False,
@@ -40,7 +43,8 @@ def locate(
     Args:
         tdoas: a file's path, a data frame, or an array. Delays have the columns frame (optional), receiver_a,
             receiver_b and tdoa: the arrival at a minus the arrival at b. Arrivals have frame (optional), receiver
-            and time, or a column for each receiver.
+            and time, or a column for each receiver. A list of paths or data frames is read as one table, and files with
+            no receiver column are named after their receivers. A masked entry is missing.
         receivers: the same, with receiver and x, y, z in metres or latitude, longitude, altitude; or a mapping of
             names to positions; or an (n, 3) array, whose receivers are named 0 to n - 1.
         speed: of propagation, in m/s.
@@ -59,6 +63,9 @@ def locate(
         encoding: of files that have no byte-order mark.
         columns: your headings by our names, as in {"frame": "Shot"}.
         sheet: of a workbook.
+        select: the rows to use, by a column's value or values, as in {"phase": "P"}.
+        crs: the projected system of x and y, such as "EPSG:32617". Results then have latitude and longitude too.
+        timezone: of timestamps that state none, such as "Europe/Berlin".
         seed: of the estimator's random numbers.
         jobs: worker processes. With more than one, a script needs `if __name__ == "__main__":`.
         progress: show a progress bar.
@@ -69,7 +76,8 @@ def locate(
     request = read_request(
         tdoas, receivers, truth, speed=speed, noise_std=noise_std, region=region, p_d=p_d, clutter_mean=clutter_mean,
         model=model, method=method, cutoff=cutoff, order=order, tdoa_unit=tdoa_unit, flip_sign=flip_sign,
-        checks=checks, encoding=encoding, columns=columns, sheet=sheet, seed=seed, jobs=jobs,
+        checks=checks, encoding=encoding, columns=columns, sheet=sheet, select=select, crs=crs, timezone=timezone,
+        seed=seed, jobs=jobs,
     )  # fmt: skip
     with safe_interrupts():
         return tabulate(check(estimate(fit(request), progress)))

@@ -39,6 +39,12 @@ class Request:
     def is_stream(self) -> bool:
         return isinstance(self.rows, ArrivalRows) and self.rows.stream
 
+    @property
+    def left_out(self) -> dict[str, int]:
+        """How many rows or measurements never reach the estimator, by the reason."""
+        screened = {"impossible or repeated": int((~self.used).sum())}
+        return {reason: count for reason, count in (dict(self.rows.table.left_out) | screened).items() if count}
+
     def array(self, space: Space) -> Array:
         return Array(self.site.local, space, Propagation(self.options.speed))
 
@@ -57,12 +63,24 @@ def read_request(
     encoding: str | None = None,
     columns: Mapping[str, Any] | None = None,
     sheet: str | None = None,
+    select: Mapping[str, Any] | None = None,
+    crs: Any = None,
+    timezone: str | None = None,
     **stated: Any,
 ) -> Request:
     """The arguments are `locate`'s; `stated` are the fields of `Options`."""
     options, chosen = as_options(Options, stated), as_method(method)
     ospa = as_options(OspaSettings, {"cutoff": cutoff, "order": order})
-    reading = ReadOptions(encoding, tdoa_unit, flip_sign, {} if columns is None else columns, sheet)
+    reading = ReadOptions(
+        encoding,
+        tdoa_unit,
+        flip_sign,
+        {} if columns is None else columns,
+        sheet,
+        {} if select is None else select,
+        crs,
+        timezone,
+    )
     inputs = read_inputs(measurements, receivers, truth, reading, options.speed)
     heard, rows = _without_silent_receivers(inputs.receivers, inputs.measurements)
     site = Site.of(heard)

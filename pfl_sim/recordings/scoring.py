@@ -1,10 +1,13 @@
 """Scores findings against the truth, which no earlier stage looks at."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
 
 from pfl_sim import limits
 from pfl_sim.errors import InputError, quoted, warn
@@ -12,12 +15,36 @@ from pfl_sim.model.geometry import Floats, Indices
 from pfl_sim.model.metric import coverage, score
 from pfl_sim.recordings.estimating import Findings
 from pfl_sim.recordings.inputs import ArrivalRows
+from pfl_sim.recordings.true_paths import at_frames, at_sounds
 
 _COLUMNS = ("frame", "ospa", "n_true", "n_estimated", "missed", "false", "intervals", "covered", "has_truth")
 
 
+def with_scored_truth(findings: Findings, emissions: Floats) -> Findings:
+    """With a truth whose rows are at the frames or the sounds. `emissions` are in s after each source's frame."""
+    fitted, sources = findings.fitted, findings.sources
+    request, rows, truth = fitted.request, fitted.request.rows, fitted.request.truth
+    if truth is None or not truth.by_time or truth.times is None:
+        return findings
+    if isinstance(rows, ArrivalRows) and rows.stream:
+        times = rows.clock.seconds(0) + np.nan_to_num(emissions)
+        truth = at_sounds(request, times, sources.positions, fitted.model.array.crossing)
+    elif rows.frame_times is not None:
+        truth = at_frames(request, rows.frame_times)
+    else:
+        assert isinstance(rows, ArrivalRows)
+        early = pd.Series(emissions).groupby(sources.frame_of).mean().reindex(range(len(rows.frames))).fillna(0)
+        truth = at_frames(request, rows.clock.seconds(slice(None)) + early.to_numpy())
+    request = replace(request, truth=replace(truth, by_time=False))
+    return replace(findings, fitted=replace(fitted, request=request))
+
+
 def score_table(findings: Findings, emissions: Floats) -> pd.DataFrame:
-    """One row a frame; in a stream, one for each group of sources that are close in time."""
+    """One row a frame; in a stream, one for each group of sources that are close in time.
+
+    Every source that is reported where the truth is known has intervals, so those of a false one fail to hold it.
+    """
+    findings = with_scored_truth(findings, emissions)
     request, sources = findings.fitted.request, findings.sources
     truth, site, cutoff, order = request.truth, request.site, request.ospa.cutoff, request.ospa.order
     assert truth is not None
@@ -32,19 +59,28 @@ def score_table(findings: Findings, emissions: Floats) -> pd.DataFrame:
         if len(own) * len(theirs) > limits.SCORED_PAIRS:
             raise InputError(f"{truth.table.source}: has too many sources in one frame to match; give it a time column")
         result = score(true_local[own], found_local[theirs], cutoff, order)
-        covered = coverage(true_on_map[own], found_on_map[theirs], sources.covariances[theirs], result.matches)[
-            :, judged
-        ]
-        counts = len(own), len(theirs), result.missed, result.false, covered.size, int(covered.sum())
+        pairs = _with_far_pairs(result.matches, true_local[own], found_local[theirs])
+        covered = coverage(true_on_map[own], found_on_map[theirs], sources.covariances[theirs], pairs)[:, judged]
+        intervals = len(theirs) * int(judged.sum()) * known
+        counts = len(own), len(theirs), result.missed, result.false, intervals, int(covered.sum())
         rows.append((frame, result.total, *counts, known))
     scores = pd.DataFrame(rows, columns=list(_COLUMNS))
     if len(unknown := scores[~scores["has_truth"].astype(bool) & (scores["n_estimated"] > 0)]):
+        where = f"frames that have sources, such as {quoted(unknown['frame'].iloc[0])}"
         warn(
-            f"{truth.table.source}: has no row for {len(unknown)} frames that have sources, such as "
-            f"{quoted(unknown['frame'].iloc[0])}, so those count as false. The frames that have truth are also "
-            "scored alone"
+            f"{truth.table.source}: has no row for {len(unknown)} {'sounds' if request.is_stream else where}, so those "
+            "count as false. The frames that have truth are also scored alone"
         )
     return scores
+
+
+def _with_far_pairs(matches: Indices, true: Floats, found: Floats) -> Indices:
+    """The matches, and then the nearest pairs of what is left: a wide interval may hold a truth beyond the cutoff."""
+    if len(matches) == min(len(true), len(found)):
+        return matches
+    own, theirs = np.setdiff1d(np.arange(len(true)), matches[:, 0]), np.setdiff1d(np.arange(len(found)), matches[:, 1])
+    rows, columns = linear_sum_assignment(cdist(true[own], found[theirs]))
+    return np.vstack([matches, np.column_stack([own[rows], theirs[columns]])])
 
 
 def scored_groups(findings: Findings, emissions: Floats) -> Iterator[tuple[Any, bool, Indices, Indices]]:
@@ -62,6 +98,8 @@ def scored_groups(findings: Findings, emissions: Floats) -> Iterator[tuple[Any, 
         firsts = ordered[1:][np.diff(ordered) > max(min(2 * request.ospa.cutoff / array.speed, array.crossing), loose)]
         true_groups, found_groups = np.split(np.searchsorted(firsts, times, side="right"), [len(truth.times)])
         frames, known = frames[:1] * (len(firsts) + 1), [True] * (len(firsts) + 1)
+        if truth.path_times is not None:  # a sound beyond the path is neither true nor false
+            known = (np.bincount(true_groups, minlength=len(frames)) > 0).tolist()
     yield from zip(frames, known, _members(true_groups, len(frames)), _members(found_groups, len(frames)), strict=True)
 
 

@@ -74,10 +74,10 @@ def usable_delays(array: Array, rows: DelayRows, options: Options) -> Mask:
     if options.checks:
         _refuse_degrees(array, options, mostly_impossible=2 * count > len(delays))
     if count:
-        first = rows.table.lines[int(rows.rows[impossible].min())]
+        first = rows.table.place(int(rows.rows[impossible].min())).removeprefix(f"{source}, ")
         found = (
             f"{source}: {count} of {len(delays)} delays are impossible, far longer than baseline / speed "
-            f"(the first on {rows.table.row_word} {first})"
+            f"(the first on {first})"
         )
         causes = _likely_causes(float(np.quantile(np.abs(delays) / longest, 0.9)), array.speed)
         if options.checks and 2 * count > len(delays):

@@ -1,6 +1,7 @@
 """The receivers in metres, and the region that they listen to: as stated, or chosen from the array."""
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -56,6 +57,12 @@ class Site:
         """The user's coordinates, from map metres."""
         return points if self.geography is None else self.geography.from_map(points)
 
+    def projected(self, points: Floats) -> dict[str, Floats]:
+        """The columns x, y and z in the system of `--crs`, if there is one, from map metres."""
+        if (crs := self.receivers.crs) is None:
+            return {}
+        return dict(zip(METRES, crs.from_degrees(self.to_coordinates(points)).T, strict=True))
+
     def true_covariances(self, points: Floats, covariances: Floats) -> Floats:
         """In metres east, north and up at each point, from covariances in map metres."""
         if self.geography is None:
@@ -66,7 +73,9 @@ class Site:
     def bounds(self, space: Space) -> tuple[float, ...]:
         """A region as `--region` takes it."""
         corners = self.to_coordinates(np.array([space.region.lower, space.region.upper]))
-        if self.geography is not None and space.region.free[0] and corners[1, 1] <= corners[0, 1]:
+        if (crs := self.receivers.crs) is not None:
+            corners = _box_around(crs.from_degrees, corners)
+        elif self.geography is not None and space.region.free[0] and corners[1, 1] <= corners[0, 1]:
             corners[1, 1] += 360
         return tuple(corners.T.ravel().tolist())
 
@@ -93,24 +102,32 @@ class Site:
 
     def stated_space(self, region: Any) -> Space:
         """From `--region`: six numbers, or four for the receivers' median height, or a mapping of axes to bounds."""
+        crs = self.receivers.crs
+        axes = self.axes if crs is None else METRES
         if not isinstance(region, Mapping):
             bounds = region.split(",") if isinstance(region, str) else np.asarray(region, dtype=object).ravel().tolist()
             if len(bounds) == 4 and not self.receivers.has_height:
                 bounds += [0, 0]
             if len(bounds) != 6:
-                form = "X0,X1,Y0,Y1,Z0,Z1" if self.geography is None else "LAT0,LAT1,LON0,LON1,ALT0,ALT1"
+                form = "X0,X1,Y0,Y1,Z0,Z1" if axes == METRES else "LAT0,LAT1,LON0,LON1,ALT0,ALT1"
                 raise InputError(f"--region: needs six numbers, {form}, and got {len(bounds)}")
-            region = dict(zip(self.axes, zip(bounds[::2], bounds[1::2], strict=True), strict=True))
+            region = dict(zip(axes, zip(bounds[::2], bounds[1::2], strict=True), strict=True))
         if self.geography is None:
-            return Space(self._box(region))
+            return Space(self._box(region, METRES))
+        if crs is not None and set(region) != set(DEGREES):
+            box = self._box(region, METRES)
+            corners = _box_around(crs.to_degrees, np.array([box.lower, box.upper]))
+            if not (box.free[:2].all() and np.isfinite(corners).all()):
+                raise InputError(f"--region: needs a range of x and a range of y, in {crs.name}")
+            region = dict(zip(DEGREES, corners.T.tolist(), strict=True))
         if set(region) != set(DEGREES):
             raise InputError(f"--region: needs {', '.join(DEGREES)}, as the receivers have; got {quoted(list(region))}")
         return self._curved(region)
 
-    def _box(self, bounds: Mapping[Any, Any]) -> Region:
+    def _box(self, bounds: Mapping[Any, Any], axes: tuple[str, ...]) -> Region:
         def place(key: KeyPath) -> str:
             return " ".join(
-                ["--region", *(self.axes[METRES.index(axis)] if axis in METRES else str(axis) for axis in key[:1])]
+                ["--region", *(axes[METRES.index(axis)] if axis in METRES else str(axis) for axis in key[:1])]
             )
 
         try:
@@ -120,7 +137,9 @@ class Site:
 
     def _curved(self, region: Mapping[Any, Any]) -> Space:
         assert self.geography is not None
-        box = self._box({"x": region["latitude"], "y": _eastward(region["longitude"]), "z": region["altitude"]})
+        box = self._box(
+            {"x": region["latitude"], "y": _eastward(region["longitude"]), "z": region["altitude"]}, DEGREES
+        )
         if max(-box.lower[0], box.upper[0]) > 90 or box.sides[1] > 360 or abs(box.lower[1]) > 360:
             raise InputError(
                 "--region: the receivers have latitude and longitude, so it should be LAT0,LAT1,LON0,LON1,ALT0,ALT1, "
@@ -135,6 +154,12 @@ class Site:
         if gap > max(_FAR * np.ptp(self.on_map, axis=0).max(), 5e5):
             raise InputError(f"--region: is {gap / 1e3:.0f} km from the nearest receiver; latitude comes first in it")
         return Space(on_map, self.geography)
+
+
+def _box_around(convert: Callable[[Floats], Floats], corners: Floats) -> Floats:
+    """The lower and upper corner of what holds a box in another system, whose axes are a little turned."""
+    points = convert(np.array(list(itertools.product(*corners.T))))
+    return np.array([points.min(axis=0), points.max(axis=0)])
 
 
 def _eastward(longitudes: Any) -> Any:

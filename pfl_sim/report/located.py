@@ -71,6 +71,7 @@ def located_summary(request: Request, located: Located) -> Table:
         ["Sources", str(len(located.sources))],
         [f"{request.noun.capitalize()}s given to a source", f"{assigned.sum()} of {len(assigned)}"],
     ]
+    rows += [[f"Left out: {reason}", str(count)] for reason, count in request.left_out.items()]
     if (scores := located.scores) is not None:
         ospa, right = Mean.of(scores["ospa"]), scores["n_true"] == scores["n_estimated"]
         known, groups = scores[scores["has_truth"]], "Events" if request.is_stream else "Frames"
