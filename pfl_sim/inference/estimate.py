@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from pfl_sim.model.geometry import Floats, Indices
 
 
@@ -41,11 +39,3 @@ class Estimate:
     rivals: Floats | None = None  # (sources, 3): a distant position that fits nearly as well, or NaN
     log_evidence: float = 0.0  # for these sources, against everything being clutter
     log_evidences: Floats | None = None  # (sources,): each one's part of it
-
-
-def mixture_moments(weights: Floats, means: Floats, covariances: Floats) -> tuple[Floats, Floats]:
-    """The mean and covariance of a mixture whose weights sum to 1."""
-    # einsum, since a threaded BLAS would make the last digits depend on the number of cores.
-    mean = np.einsum("k,ki->i", weights, means)
-    offsets = means - mean
-    return mean, np.einsum("k,kij->ij", weights, covariances) + np.einsum("k,ki,kj->ij", weights, offsets, offsets)

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from pfl_sim.flow.compiled.update import FlowUpdate
-from pfl_sim.inference.estimate import Diagnostics, Estimate, mixture_moments
+from pfl_sim.flow.moments import mixture_moments
+from pfl_sim.inference.estimate import Diagnostics, Estimate
 from pfl_sim.inference.methods import Method
 from pfl_sim.inference.paper.delays.births import wide_births
 from pfl_sim.inference.paper.delays.mixture import MixtureBeliefs
@@ -65,9 +66,8 @@ def take_sensors(
     """`sensor_loop` over all the sensors in their order, with the method's births."""
     assert method.expected_sources is not None
     constant = method.birth_rate == "constant"
-    return sensor_loop(
-        setup, beliefs, enumerate(ranges), method.expected_sources, diagnostics, constant_births=constant
-    )
+    straight = enumerate(map(np.subtract, ranges, setup.excess))
+    return sensor_loop(setup, beliefs, straight, method.expected_sources, diagnostics, constant_births=constant)
 
 
 def _single_pass(setup: Setup, ranges: list[Floats], method: Method, rng: np.random.Generator) -> Estimate:

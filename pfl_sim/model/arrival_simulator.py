@@ -7,7 +7,8 @@ import numpy as np
 from pfl_sim.model.arrivals import ECHO_SCALES, FAINTER, ROUGH, Array, ArrivalSetup, Pulses
 from pfl_sim.model.bounds import least_rms
 from pfl_sim.model.geometry import Floats, Mask
-from pfl_sim.model.position_fit import fit_position
+from pfl_sim.model.picks import spare_picks
+from pfl_sim.model.position_fit import fit_ranges
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,9 +25,8 @@ class ArrivalScene:
 def listening_time(array: Array, window: float) -> float:
     """How long it takes until every emission in the first `window` seconds has reached every receiver."""
     box = array.space.bounding_box
-    return (
-        window + float(np.linalg.norm(np.abs(array.receivers - box.centre) + box.sides / 2, axis=1).max()) / array.speed
-    )
+    corners = box.lower + box.sides * np.indices((2, 2, 2)).reshape(3, -1).T
+    return window + float(array.propagation.ranges(corners, array.receivers).max()) / array.speed
 
 
 def simulate_arrivals(
@@ -42,7 +42,7 @@ def simulate_arrivals(
     heard = detecting.random(shape) < setup.hearing.chances(array.log_ranges(sources))[np.arange(shape[0]), :, loudness]
     wrong, rough = spoiling.random(shape) < errors.wrong_share, spoiling.random(shape) < errors.rough_share
     noise = errors.noise_std * np.where(rough, ROUGH, 1) * perturbing.standard_normal(shape)
-    times = emissions[:, None] + array.ranges(sources) / array.speed
+    times = emissions[:, None] + array.travel_times(sources)
     times += np.where(wrong, errors.wrong_width * spoiling.standard_cauchy(shape), noise)
 
     duration = listening_time(array, window)
@@ -70,14 +70,17 @@ def known_association_positions(setup: ArrivalSetup, scene: ArrivalScene) -> Flo
 
     A source with fewer of them than unknowns is left out, and so counts as missed.
     """
-    estimates = [
-        _fit(setup, source, seen, (times[seen] - emission) * setup.array.speed)
-        for source, emission, seen, times in zip(
-            scene.sources, scene.emissions, scene.detected, scene.source_times, strict=True
-        )
-        if seen.sum() >= setup.array.unknowns
-    ]
-    return np.reshape(estimates, (-1, 3))
+    array, noise = setup.array, setup.errors.noise_std * setup.array.speed
+
+    def fit(j: int) -> Floats:
+        def centred(rows: Floats) -> Floats:
+            """Without what all receivers have in common, which the emission time takes up."""
+            return rows[scene.detected[j]] - rows[scene.detected[j]].mean(axis=0)
+
+        measured = centred((scene.source_times[j] - scene.emissions[j]) * array.speed)
+        return fit_ranges(array, centred, measured, scene.sources[j], noise)
+
+    return np.reshape([fit(j) for j in np.flatnonzero(spare_picks(scene.detected, array.unknowns) >= 0)], (-1, 3))
 
 
 def cramer_rao_rms(setup: ArrivalSetup, scene: ArrivalScene) -> Floats:
@@ -90,20 +93,4 @@ def cramer_rao_rms(setup: ArrivalSetup, scene: ArrivalScene) -> Floats:
     # The emission time takes up what the gradients have in common.
     common = gradients.sum(axis=1, keepdims=True) / np.maximum(seen.sum(axis=1, keepdims=True), 1)
     rms = least_rms((gradients - common) * seen / (setup.errors.noise_std * array.speed))
-    return np.where(scene.detected.sum(axis=1) >= array.unknowns, rms, np.inf)
-
-
-def _fit(setup: ArrivalSetup, start: Floats, seen: Mask, ranges: Floats) -> Floats:
-    array = setup.array
-
-    def centred(rows: Floats) -> Floats:
-        """Without what all receivers have in common, which the emission time takes up."""
-        return rows - rows.mean(axis=0)
-
-    return fit_position(
-        lambda point: centred(array.ranges(point[None])[0, seen] - ranges),
-        lambda point: centred(array.range_gradients(point[None])[0, seen]),
-        start,
-        array.space.region,
-        setup.errors.noise_std * array.speed,
-    )
+    return np.where(spare_picks(scene.detected, array.unknowns) >= 0, rms, np.inf)

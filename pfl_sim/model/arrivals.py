@@ -1,6 +1,6 @@
 """The model of arrival times: a source emits at an unknown time, and each receiver hears it or not.
 
-docs/arrivals.md has the equations.
+docs/search.md has the equations.
 """
 
 from dataclasses import dataclass, field

@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from pfl_sim.model.arrivals import Array
 from pfl_sim.model.geometry import Floats, Setup
-from pfl_sim.model.position_fit import fit_position
+from pfl_sim.model.picks import spare_picks
+from pfl_sim.model.position_fit import fit_ranges
 from pfl_sim.model.simulator import Scene
-from pfl_sim.model.tdoa import range_difference_gradients, range_differences
+from pfl_sim.model.space import Space
 
 _SINGULAR = 1e-14  # the ratio of the least information to the most, below which it is only rounding
 
@@ -15,23 +17,15 @@ def known_association_estimates(setup: Setup, scene: Scene) -> Floats:
 
     A source with fewer detections than free coordinates is left out, and so counts as missed.
     """
-    centre = setup.region.centre
-    estimates = [
-        _fit(setup.centred, source - centre, setup.centred.sensors[seen], delays[seen] * setup.speed) + centre
-        for source, seen, delays in zip(scene.sources, scene.detected, scene.source_delays, strict=True)
-        if seen.sum() >= setup.region.dimension
-    ]
-    return np.reshape(estimates, (-1, 3))
+    centred, centre = setup.centred, setup.region.centre
+    array = Array(centred.receivers, Space(centred.region), setup.propagation)
 
+    def fit(j: int) -> Floats:
+        (a, b), measured = setup.pairs[scene.detected[j]].T, scene.source_delays[j, scene.detected[j]] * setup.speed
+        return fit_ranges(array, lambda rows: rows[a] - rows[b], measured, scene.sources[j] - centre, setup.range_std)
 
-def _fit(setup: Setup, start: Floats, sensors: Floats, ranges: Floats) -> Floats:
-    return fit_position(
-        lambda point: range_differences(point, sensors) - ranges,
-        lambda point: range_difference_gradients(point, sensors),
-        start,
-        setup.region,
-        setup.range_std,
-    )
+    fixed = np.flatnonzero(spare_picks(scene.detected, setup.unknowns) >= 0)
+    return np.reshape([fit(j) for j in fixed], (-1, 3)) + centre
 
 
 def cramer_rao_rms(setup: Setup, scene: Scene) -> Floats:
@@ -39,7 +33,7 @@ def cramer_rao_rms(setup: Setup, scene: Scene) -> Floats:
 
     It is infinite where they do not fix the position.
     """
-    gradients = range_difference_gradients(scene.sources, setup.sensors)[..., setup.region.free]
+    gradients = setup.range_difference_gradients(scene.sources)[..., setup.region.free]
     return least_rms(gradients * scene.detected[..., None] / setup.range_std)
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pfl_sim.model.propagation import Propagation
+from pfl_sim.model.propagation import STRAIGHT, Propagation
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.int64]
@@ -105,6 +105,12 @@ class Setup:
         """(..., sensors, 3)."""
         return self.propagation.range_difference_gradients(points, self.sensors)
 
+    @cached_property
+    def excess(self) -> Floats:
+        """What the medium adds to each sensor's range difference, amid the region. The paper's flows take it off."""
+        centre = self.region.centre
+        return self.range_differences(centre) - STRAIGHT.range_differences(centre, self.sensors)
+
     @property
     def range_std(self) -> float:
         """The noise in metres of range difference."""
@@ -126,6 +132,3 @@ class Setup:
     def plane(self) -> Plane:
         """The plane that fits the receivers best."""
         return best_plane(self.receivers[np.unique(self.pairs)], self.region.free)
-
-    def mirror(self, points: Floats) -> Floats:
-        return self.plane.mirror(points)

@@ -5,9 +5,24 @@ from collections.abc import Callable
 import numpy as np
 from scipy.optimize import least_squares
 
+from pfl_sim.model.arrivals import Array
 from pfl_sim.model.geometry import Floats, Region
 
 OfPoint = Callable[[Floats], Floats]
+
+
+def fit_ranges(array: Array, across: OfPoint, measured: Floats, start: Floats, noise: float) -> Floats:
+    """The point of the region, searched for from `start`, whose ranges fit best. All is in metres.
+
+    `across` is linear, and turns (receivers, ...) into (measurements, ...): differences, say, for delays.
+    """
+    return fit_position(
+        lambda point: across(array.ranges(point[None])[0]) - measured,
+        lambda point: across(array.range_gradients(point[None])[0]),
+        start,
+        array.space.region,
+        noise,
+    )
 
 
 def fit_position(misfits: OfPoint, gradients: OfPoint, start: Floats, region: Region, noise: float) -> Floats:

@@ -41,3 +41,8 @@ class Propagation(NamedTuple):
         """(receivers, receivers): the most that one source's ranges to two receivers can differ by, either way."""
         between = self.ranges(receivers, receivers)
         return np.maximum(between, between.T)
+
+
+STRAIGHT = Propagation(
+    speed=1.0
+)  # plain distances, which the fused loops of the paper's methods compute for themselves

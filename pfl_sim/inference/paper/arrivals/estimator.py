@@ -6,6 +6,7 @@ import numpy as np
 
 from pfl_sim import limits
 from pfl_sim.errors import InputError
+from pfl_sim.flow.moments import mixture_moments
 from pfl_sim.inference.estimate import Diagnostics, Estimate
 from pfl_sim.inference.methods import Method
 from pfl_sim.inference.paper.arrivals.flow_update import FlowUpdate
@@ -71,18 +72,11 @@ def _single_pass(setup: ArrivalSetup, pulses: Pulses, method: Method, rng: np.ra
     positions, covariances = np.empty((len(declared), 3)), np.empty((len(declared), 3, 3))
     emissions = pulses.times[origins[declared]]
     for row, source in enumerate(declared.tolist()):
-        mean, covariance = _moments(*beliefs.support(source))
+        mean, covariance = mixture_moments(*beliefs.support(source))
         positions[row], covariances[row] = mean[POSITION] + array.space.region.centre, covariance[POSITION, POSITION]
-        travelled = array.ranges(positions[row, None])[0, pulses.receiver_of[origins[source]]]
-        emissions[row] += (mean[U] - travelled) / array.speed
+        travelled = array.travel_times(positions[row, None])[0, pulses.receiver_of[origins[source]]]
+        emissions[row] += mean[U] / array.speed - travelled
     order = np.argsort(emissions, kind="stable")
     return ArrivalEstimate(
         positions[order], covariances[order], existence[declared[order]], diagnostics, emissions=emissions[order]
     )
-
-
-def _moments(weights: Floats, means: Floats, covariances: Floats) -> tuple[Floats, Floats]:
-    # einsum, since a threaded BLAS would make the last digits depend on the number of cores.
-    mean = np.einsum("k,ki->i", weights, means)
-    offsets = means - mean
-    return mean, np.einsum("k,kij->ij", weights, covariances) + np.einsum("k,ki,kj->ij", weights, offsets, offsets)

@@ -3,8 +3,10 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pfl_sim.flow.compiled.update import FLOAT32_RANGE_TO_NOISE
 from pfl_sim.flow.diffusion import Diffusion, rank_one_form
@@ -106,9 +108,11 @@ class FlowUpdate:
 
     def _weigh(self, pairs: Pairs, means: Floats, roots: Floats, prior_roots: Floats) -> tuple[Kernels, Floats, Floats]:
         """The posteriors, the evidence and the ESS, from proposals with these means and Cholesky factors."""
-        terms, sums = self._terms(pairs, means, roots, prior_roots), weighting.Sums.empty(len(means))
         reach = self.array.ranges(self.array.space.region.centre[None]).max() + self.array.space.region.sides.max()
         precision = np.float32 if reach <= FLOAT32_RANGE_TO_NOISE * pairs.sigma else np.float64
+        terms, sums = self._terms(pairs, means, roots, prior_roots), weighting.Sums.empty(len(means))
+        with np.errstate(over="ignore"):
+            terms = terms.astype(weighting.terms_of(precision))
         for drawn in range(0, self.samples if len(means) else 0, _BLOCK):
             normals = np.zeros((STATE_SIZE, min(_BLOCK, self.samples - drawn)), precision)
             normals[self.free] = self.rng.standard_normal((len(self.free), normals.shape[1]), precision)
@@ -125,22 +129,22 @@ class FlowUpdate:
         )
         return Kernels(means + times(roots, first), symmetric(roots @ scatter @ roots.mT)), evidence, ess
 
-    def _terms(self, pairs: Pairs, means: Floats, roots: Floats, prior_roots: Floats) -> Floats:
+    def _terms(self, pairs: Pairs, means: Floats, roots: Floats, prior_roots: Floats) -> NDArray[Any]:
         space, free = self.array.space, self.free
         samples = np.concatenate([roots, means[..., None]], axis=2)  # as functions of (ε, 1)
-        terms = np.zeros((len(means), weighting.TERMS, weighting.COLUMNS))
-        terms[:, weighting.PRIOR] = samples
-        terms[:, weighting.PRIOR, ONE] -= pairs.kernels.means
-        terms[:, free] = inverse(prior_roots[:, free[:, None], free]) @ terms[:, free]
-        terms[:, weighting.PLACE] = (
-            samples[:, POSITION] / np.where(space.region.free, space.region.sides / 2, 1)[:, None]
-        )
+        terms = np.zeros(len(means), weighting.terms_of(np.float64))
+        prior, offset, early = terms["prior"], terms["offset"], terms["early"][:, 0]
+        prior[:] = samples
+        prior[..., ONE] -= pairs.kernels.means
+        prior[:, free] = inverse(prior_roots[:, free[:, None], free]) @ prior[:, free]
+        terms["place"] = samples[:, POSITION] / np.where(space.region.free, space.region.sides / 2, 1)[:, None]
         # The map is taken as flat across one proposal: it bends far less than the range difference does.
         places = means[:, POSITION] + space.region.centre
-        terms[:, weighting.OFFSET, :ONE] = space.jacobian(places) @ roots[:, POSITION]
-        terms[:, weighting.OFFSET, ONE] = space.to_local(places) - pairs.receiver
-        terms[:, weighting.EARLY] = samples[:, U]
-        terms[:, weighting.EARLY, ONE] -= pairs.lags
-        terms[:, weighting.BASELINE, POSITION] = pairs.receiver - pairs.firsts
-        terms[:, weighting.OFFSET.start :] /= pairs.sigma
+        offset[..., :ONE] = space.jacobian(places) @ roots[:, POSITION] / pairs.sigma
+        offset[..., ONE] = (space.to_local(places) - pairs.receiver) / pairs.sigma
+        terms["baseline"] = (pairs.receiver - pairs.firsts) / pairs.sigma
+        # The loop takes plain distances. What the medium adds to them is taken as constant across a proposal, too.
+        own, first = np.linalg.norm([offset[..., ONE], offset[..., ONE] + terms["baseline"]], axis=-1)
+        late = pairs.lags - predict(self.medium, means, pairs.firsts, pairs.receiver)[0]
+        early[:, :ONE], early[:, ONE] = roots[:, U] / pairs.sigma, first - own - late / pairs.sigma
         return terms

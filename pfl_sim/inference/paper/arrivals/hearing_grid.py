@@ -6,10 +6,9 @@ from functools import lru_cache
 import numpy as np
 
 from pfl_sim.model.arrivals import ArrivalSetup
-from pfl_sim.model.geometry import Floats, Indices
+from pfl_sim.model.geometry import NEVER, Floats, Indices
 
-_CELLS = 8192
-_LEAST_CHANCE = 1e-6  # of a miss and of a detection, so that either leaves a belief some mass
+_CELLS = 8192  # about 20 on a side, over which the chance of hearing changes little
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,5 +61,5 @@ def cells_of(setup: ArrivalSetup) -> Cells:
     centres = ((np.indices(tuple(shape)).reshape(3, -1).T + 0.5) / shape - 0.5) * region.sides
     # Receivers are taken as independent, although one loudness holds for all of them.
     heard = (hearing.chances(array.log_ranges(centres + region.centre)) * hearing.loudness).sum(axis=-1)
-    chances = np.clip(heard.T * (1 - setup.errors.wrong_share), _LEAST_CHANCE, 1 - _LEAST_CHANCE)
+    chances = np.clip(heard.T * (1 - setup.errors.wrong_share), NEVER, 1 - NEVER)  # either leaves a belief some mass
     return Cells(region.sides, shape, centres, np.ascontiguousarray(chances))

@@ -88,10 +88,10 @@ class MixtureBeliefs:
 
     def _gate(self, turn: Turn, firsts: Floats, receiver: Floats) -> tuple[Indices, Indices]:
         """The kernels and the pulses of the pairs that are worth a flow."""
-        (means, covariances), projection = self._kernels, self._flow.projection
-        predicted, H = predict(projection, means, firsts, receiver)
+        (means, covariances), medium = self._kernels, self._flow.medium
+        predicted, H = predict(medium, means, firsts, receiver)
         spreads = np.abs(np.einsum("ki,kij,kj->k", H, covariances, H)) + turn.sigma**2
-        spreads += curvature_variances(projection, means, covariances, firsts, receiver)
+        spreads += curvature_variances(medium, means, covariances, firsts, receiver)
         starts, stops = turn.starts[self._belief_of], turn.stops[self._belief_of]
         counts = stops - starts
         if counts.sum() > limits.KERNEL_LOAD:

@@ -17,17 +17,18 @@ from pfl_sim.inference.paper.arrivals.hearing_grid import Cells
 from pfl_sim.inference.paper.arrivals.measurement import STATE_SIZE
 from pfl_sim.inference.paper.arrivals.receiver_loop import GATE, Turn
 from pfl_sim.model.arrivals import Array
-from pfl_sim.model.compiled.projection import place
+from pfl_sim.model.compiled.projection import Projection, place, projection_of
 from pfl_sim.model.compiled.propagation import (
-    Medium,
-    medium_of,
+    local_range,
 )
 from pfl_sim.model.geometry import Floats, Indices
+from pfl_sim.model.propagation import Propagation
 
 
 class Pool(NamedTuple):
     """The N_p particles of all sources that one receiver started."""
 
+    propagation: Propagation
     receiver: int
     local: Floats  # (3, particles), local metres
     emissions: Floats  # u less the range to that receiver
@@ -55,7 +56,7 @@ class ParticleBeliefs:
 
     def start(self, count: int, density: Floats, turn: Turn) -> None:
         """The sources that one receiver starts share their particles."""
-        cells, samples, rng = self._cells, self._samples, self._rng
+        array, cells, samples, rng = self._array, self._cells, self._samples, self._rng
         # A source's first update can keep every one of its particles.
         if sum(len(belief.rows) for belief in self._beliefs) + count * samples > limits.STORED_PARTICLES:
             raise InputError(
@@ -63,14 +64,9 @@ class ParticleBeliefs:
                 f"limit of {limits.STORED_PARTICLES:g} distinct particles"
             )
         cell_of = np.repeat(np.arange(len(cells)), rng.multinomial(samples, density))
-        pool = Pool(turn.receiver, rng.random((3, samples)), turn.sigma * rng.standard_normal(samples), cell_of)
-        _place(
-            pool,
-            medium_of(self._array.propagation, self._array.space),
-            cells.centres,
-            cells.size,
-            self._array.receivers[turn.receiver],
-        )
+        units, times = rng.random((3, samples)), turn.sigma * rng.standard_normal(samples)
+        pool = Pool(array.propagation, turn.receiver, units, times, cell_of)
+        _place(pool, projection_of(array.space), cells.centres, cells.size, array.receivers[turn.receiver])
         self._beliefs += [Belief(pool, *self._all)] * count
         self._diagnostics.samples += samples
 
@@ -111,19 +107,19 @@ class ParticleBeliefs:
     def support(self, belief: int) -> tuple[Floats, Floats, Floats]:
         (pool, rows, shares), space = self._beliefs[belief], self._array.space
         local = pool.local[:, rows].T
-        u = pool.emissions[rows] + np.linalg.norm(local - self._array.receivers[pool.receiver], axis=1)
+        u = pool.emissions[rows] + pool.propagation.ranges(local, self._array.receivers[[pool.receiver]])[:, 0]
         points = (space.to_map(local) - space.region.centre) * space.region.free
         return shares, np.column_stack([points, u]), np.broadcast_to(0.0, (len(rows), STATE_SIZE, STATE_SIZE))
 
 
 @inlined
 def _range(pool: Pool, row: int, receiver: Floats) -> float:
-    x, y, z = pool.local[0, row] - receiver[0], pool.local[1, row] - receiver[1], pool.local[2, row] - receiver[2]
-    return math.sqrt(x * x + y * y + z * z)
+    point = pool.local[0, row], pool.local[1, row], pool.local[2, row]
+    return local_range(pool.propagation, point, (receiver[0], receiver[1], receiver[2]))[0]
 
 
 @compiled
-def _place(pool: Pool, medium: Medium, centres: Floats, size: Floats, receiver: Floats) -> None:
+def _place(pool: Pool, projection: Projection, centres: Floats, size: Floats, receiver: Floats) -> None:
     """In place, turn points of the unit cube into points of their cells, and u into the emission time."""
     local = pool.local
     for i in range(len(pool.cell_of)):
@@ -131,7 +127,7 @@ def _place(pool: Pool, medium: Medium, centres: Floats, size: Floats, receiver: 
         x = centres[cell, 0] + (local[0, i] - 0.5) * size[0]
         y = centres[cell, 1] + (local[1, i] - 0.5) * size[1]
         z = centres[cell, 2] + (local[2, i] - 0.5) * size[2]
-        local[0, i], local[1, i], local[2, i] = place(medium.projection, (x, y, z)).point
+        local[0, i], local[1, i], local[2, i] = place(projection, (x, y, z)).point
         pool.emissions[i] -= _range(pool, i, receiver)
 
 

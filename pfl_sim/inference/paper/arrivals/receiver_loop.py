@@ -14,7 +14,7 @@ from pfl_sim.inference.paper.arrivals.hearing_grid import cells_of
 from pfl_sim.inference.paper.delays.sensor_loop import update_existence
 from pfl_sim.inference.search.arrivals.structures import clutter_rates
 from pfl_sim.model.arrivals import ArrivalSetup, Pulses
-from pfl_sim.model.geometry import Floats, Indices
+from pfl_sim.model.geometry import NEVER, Floats, Indices
 
 GATE = 6.0  # standard deviations; a pulse beyond them has 1e-8 of a near one's weight
 
@@ -55,17 +55,12 @@ class Sources(NamedTuple):
     origins: Indices  # the pulse that started each
 
 
-def noise_in_metres(setup: ArrivalSetup) -> Floats:
-    """For each receiver, one Gaussian for its fine and its rough arrivals."""
-    array, errors = setup.array, setup.errors
-    return array.speed * errors.overall_std * np.ones(len(array.receivers))
-
-
 def receiver_loop(
     setup: ArrivalSetup, pulses: Pulses, beliefs: ArrivalBeliefs, diagnostics: Diagnostics
 ) -> Iterator[Sources]:
     """Update `beliefs` with each receiver, and yield the potential sources after each."""
-    array, cells, sigmas = setup.array, cells_of(setup), noise_in_metres(setup)
+    array, cells = setup.array, cells_of(setup)
+    sigma = float(array.speed * setup.errors.overall_std)  # one Gaussian for the fine and the rough arrivals
     rarity = array.speed / (clutter_rates(setup, pulses) + _wrong_peak_rates(setup)[pulses.receiver_of])  # 1 / k
     undetected = np.full(len(cells), setup.source_rate / array.speed / len(cells))  # for each metre of time
     existence, origins = np.empty(0), np.empty(0, np.int64)
@@ -79,9 +74,9 @@ def receiver_loop(
         if len(own):
             firsts = pulses.receiver_of[origins]
             lags = (pulses.times[own] - pulses.times[origins, None]) * array.speed
-            reach = (array.baselines[firsts, receiver] + GATE * np.hypot(sigmas[firsts], sigmas[receiver]))[:, None]
+            reach = (array.baselines[firsts, receiver] + GATE * np.sqrt(2) * sigma)[:, None]
             starts, stops = (lags < -reach).sum(axis=1), (lags <= reach).sum(axis=1)
-            turn = Turn(receiver, sigmas.item(receiver), chances, firsts, lags, starts, stops)
+            turn = Turn(receiver, sigma, chances, firsts, lags, starts, stops)
             # The prior is flat in time, so every pulse has the same evidence for a new source.
             births = undetected * chances
             evidence = np.vstack([np.full(len(own), births.sum()), beliefs.evidence(turn)]) * rarity[own]
@@ -99,4 +94,4 @@ def receiver_loop(
 def _wrong_peak_rates(setup: ArrivalSetup) -> Floats:
     """A wrong peak counts as a miss and a false pulse. These are the false pulses a second, for each receiver."""
     share = setup.errors.wrong_share
-    return setup.source_rate * cells_of(setup).chances.mean(axis=1) * share / max(1 - share, 1e-6)
+    return setup.source_rate * cells_of(setup).chances.mean(axis=1) * share / max(1 - share, NEVER)

@@ -9,24 +9,29 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pfl_sim.compiling.jit import compiled, constant, hot_loop
+from pfl_sim.compiling.jit import compiled, hot_loop
 from pfl_sim.flow.compiled.intrinsics import exp2, larger
+from pfl_sim.inference.paper.arrivals.measurement import STATE_SIZE
 from pfl_sim.model.geometry import Floats
 
-# The rows of a proposal's terms. Each is an affine function of ε: four coefficients, then the constant.
-PRIOR = slice(0, 4)  # the sample, whitened by its kernel
-PLACE = slice(4, 7)  # its position, in half sides of the region
-OFFSET = slice(7, 10)  # from the receiver to it, in noise deviations like the rest
-EARLY = constant(10)  # u less the measured lag
-BASELINE = 11  # not a function: from the first receiver to this one
-TERMS = 12
-ONE, COLUMNS = 4, 5  # the place of the constant in a row, and of the 1 in (ε, 1); and their length
-_PRIOR, _PLACE, _OFFSET = (constant(rows.start) for rows in (PRIOR, PLACE, OFFSET))
+ONE = STATE_SIZE  # the place of the 1 in (ε, 1)
 
 _HALF_LOG2E = 0.5 / math.log(2)
 _NO_SAMPLE = -1e30
 _UNDERFLOW = -1000.0  # log₂ of a weight that float64 barely holds
 _LIGHTEST = -62.0  # log₂ of a weight that rounds away beside the heaviest, and whose square still fits float32
+
+
+def terms_of(precision: type) -> np.dtype[Any]:
+    """A proposal's terms. All rows but the last are affine functions of ε: its coefficients, then the constant."""
+    rows = {
+        "prior": (STATE_SIZE, ONE + 1),  # the sample, whitened by its kernel
+        "place": (3, ONE + 1),  # its position, in half sides of the region
+        "offset": (3, ONE + 1),  # from the receiver to it, in noise deviations like the rest
+        "early": (1, ONE + 1),  # u less the measured lag
+        "baseline": (3,),  # from the first receiver to this one
+    }
+    return np.dtype([(name, precision, shape) for name, shape in rows.items()])
 
 
 class Sums(NamedTuple):
@@ -38,7 +43,7 @@ class Sums(NamedTuple):
 
     @staticmethod
     def empty(count: int) -> "Sums":
-        return Sums(np.full(count, _NO_SAMPLE), np.zeros(count), np.zeros((count, COLUMNS, COLUMNS)))
+        return Sums(np.full(count, _NO_SAMPLE), np.zeros(count), np.zeros((count, ONE + 1, ONE + 1)))
 
 
 @hot_loop
@@ -50,22 +55,22 @@ def _affine(terms: NDArray[Any], row: int, normals: tuple[Any, ...]) -> Any:
 
 
 @hot_loop
-def _weigh(normals: NDArray[Any], t: NDArray[Any], log_weights: NDArray[Any]) -> Any:
+def _weigh(normals: NDArray[Any], t: Any, log_weights: NDArray[Any]) -> Any:
     """Fill in the log₂ weights, but for a constant, and return the largest. The factors are lower triangular."""
     real = normals.dtype.type
     peak = nothing = real(_NO_SAMPLE)
     for i in range(normals.shape[1]):
         e, f, g, h = normals[0, i], normals[1, i], normals[2, i], normals[3, i]
         # Each term depends on only the first few of ε.
-        p, q = _affine(t, _PRIOR, (e,)), _affine(t, _PRIOR + 1, (e, f))
-        r, s = _affine(t, _PRIOR + 2, (e, f, g)), _affine(t, _PRIOR + 3, (e, f, g, h))
-        inside = (abs(_affine(t, _PLACE, (e,))) <= real(1)) & (abs(_affine(t, _PLACE + 1, (e, f))) <= real(1))
-        inside &= abs(_affine(t, _PLACE + 2, (e, f, g))) <= real(1)
-        x, y = _affine(t, _OFFSET, (e, f, g)), _affine(t, _OFFSET + 1, (e, f, g))
-        z = _affine(t, _OFFSET + 2, (e, f, g))
-        a, b, c = x + t[BASELINE, 0], y + t[BASELINE, 1], z + t[BASELINE, 2]
+        p, q = _affine(t.prior, 0, (e,)), _affine(t.prior, 1, (e, f))
+        r, s = _affine(t.prior, 2, (e, f, g)), _affine(t.prior, 3, (e, f, g, h))
+        inside = (abs(_affine(t.place, 0, (e,))) <= real(1)) & (abs(_affine(t.place, 1, (e, f))) <= real(1))
+        inside &= abs(_affine(t.place, 2, (e, f, g))) <= real(1)
+        x, y = _affine(t.offset, 0, (e, f, g)), _affine(t.offset, 1, (e, f, g))
+        z = _affine(t.offset, 2, (e, f, g))
+        a, b, c = x + t.baseline[0], y + t.baseline[1], z + t.baseline[2]
         residual = math.sqrt(x * x + y * y + z * z) - math.sqrt(a * a + b * b + c * c)
-        residual += _affine(t, EARLY, (e, f, g, h))
+        residual += _affine(t.early, 0, (e, f, g, h))
         exponent = e * e + f * f + g * g + h * h - p * p - q * q - r * r - s * s - residual * residual
         log_weight = real(_HALF_LOG2E) * exponent if inside else nothing
         log_weights[i], peak = log_weight, larger(peak, log_weight)
@@ -85,7 +90,7 @@ def _add_moments(normals: NDArray[Any], log_weights: NDArray[Any], shift: Any, m
         see, sfe, sff, sge, sgf = see + we * e, sfe + wf * e, sff + wf * f, sge + wg * e, sgf + wg * f
         sgg, she, shf, shg, shh = sgg + wg * g, she + wh * e, shf + wh * f, shg + wh * g, shh + wh * h
     totals, place = (see, sfe, sff, sge, sgf, sgg, she, shf, shg, shh, se, sf, sg, sh, sw), 0
-    for row in range(COLUMNS):
+    for row in range(ONE + 1):
         for column in range(row + 1):
             moments[row, column] += totals[place]
             place += 1
@@ -95,18 +100,15 @@ def _add_moments(normals: NDArray[Any], log_weights: NDArray[Any], shift: Any, m
 @compiled
 def accumulate(sums: Sums, normals: NDArray[Any], terms: NDArray[Any]) -> None:
     """Add a block of ε, as (4, samples) and zero on fixed axes, to every proposal's sums."""
-    log_weights, own = np.empty(normals.shape[1], normals.dtype), np.empty((TERMS, COLUMNS), normals.dtype)
+    log_weights = np.empty(normals.shape[1], normals.dtype)
     for k in range(len(terms)):
-        for row in range(TERMS):
-            for column in range(COLUMNS):
-                own[row, column] = terms[k, row, column]
-        peak = _weigh(normals, own, log_weights)
+        peak = _weigh(normals, terms[k], log_weights)
         if not peak > _UNDERFLOW:
             continue
         if peak > sums.shifts[k]:
             older = 2.0 ** (sums.shifts[k] - peak)
             sums.shifts[k], sums.squares[k] = peak, older * older * sums.squares[k]
-            for row in range(COLUMNS):
-                for column in range(COLUMNS):
+            for row in range(ONE + 1):
+                for column in range(ONE + 1):
                     sums.moments[k, row, column] *= older
         sums.squares[k] += _add_moments(normals, log_weights, normals.dtype.type(sums.shifts[k]), sums.moments[k])

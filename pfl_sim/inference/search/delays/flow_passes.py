@@ -53,7 +53,9 @@ class FlowPasses:
         frame, setup, open_to_search = self._frame, self._coarse.setup, ~left.taken[:-1]
         counts = np.bincount(frame.sensor_of[open_to_search])
         order = self._rng.permutation(np.flatnonzero(counts))[: setup.region.dimension + _EXTRA_SENSORS]
-        measurements = [(s, frame.ranges[open_to_search & (frame.sensor_of == s)]) for s in order.tolist()]
+        measurements = [
+            (s, frame.ranges[open_to_search & (frame.sensor_of == s)] - setup.excess[s]) for s in order.tolist()
+        ]
         if not measurements:
             return Fits.none(frame.sensors)
 

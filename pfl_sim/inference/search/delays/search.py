@@ -80,7 +80,7 @@ def _other_roots(frame: FrameFitter, chosen: Fits) -> Fits:
     position can also fix a second one anywhere.
     """
     setup, kernels = frame.setup, chosen.kernels.copy()
-    kernels[:, MEAN] = setup.mirror(kernels[:, MEAN])
+    kernels[:, MEAN] = setup.plane.mirror(kernels[:, MEAN])
     pairs_of_fewest = math.comb(setup.region.dimension + 1, 2)
     sparse = chosen.picks[chosen.detections <= pairs_of_fewest]
     if not len(sparse):

@@ -8,7 +8,8 @@ from scipy.special import expit, logit
 
 from pfl_sim.compiling.jit import compiled
 from pfl_sim.flow.compiled.update import unpack
-from pfl_sim.inference.estimate import Diagnostics, Estimate, mixture_moments
+from pfl_sim.flow.moments import mixture_moments
+from pfl_sim.inference.estimate import Diagnostics, Estimate
 from pfl_sim.inference.search.delays.options import OPTIONS, OWN, Options
 from pfl_sim.inference.search.delays.structures import Fits, FrameFitter
 from pfl_sim.inference.search.delays.weighing import Weighed
