@@ -102,7 +102,7 @@ def weighted_plainly(mean, samples, offset=5, **options):
 @pytest.fixture
 def small_exact_blocks(monkeypatch):
     monkeypatch.setattr(update, "FLOAT32_RANGE_TO_NOISE", 0)
-    monkeypatch.setattr(update, "_BLOCK", 37)
+    monkeypatch.setattr(update, "BLOCK", 37)
 
 
 @pytest.mark.usefixtures("small_exact_blocks")

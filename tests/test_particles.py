@@ -56,7 +56,6 @@ def test_split_mix_gives_its_published_outputs():
 @pytest.mark.parametrize("count", [1, LANES, 5 * LANES + 7])
 def test_every_lane_is_numpys_sfc64(count, monkeypatch):
     monkeypatch.setattr(prior_particles, "BLOCK", 2 * LANES)
-    monkeypatch.setattr(prior_particles, "_SPARE_ROOM", 0.5)
     expected = numpys_points(np.random.default_rng(0), count)
     np.testing.assert_array_equal(drawn(UNIT_CUBE, count, np.random.default_rng(0)), expected)
 

@@ -47,7 +47,7 @@ def announcing(announce: Callable[[], None]) -> AbstractContextManager[None]:
 
 
 def _njit(function: Function, **options: Any) -> Function:
-    if numba.config.DISABLE_JIT:
+    if numba.config.DISABLE_JIT and "NUMBA_DISABLE_JIT" in os.environ:
         # The kernels hold LLVM code that Python cannot run. Numba has one switch for the process; workers inherit it.
         warn("NUMBA_DISABLE_JIT is set, but pflsim's kernels run only when compiled, so it is now switched off")
         os.environ["NUMBA_DISABLE_JIT"], numba.config.DISABLE_JIT = "0", 0
@@ -60,7 +60,8 @@ def compiled(function: Function) -> Function:
     function.__qualname__ += f"_{code_digest(function.__module__)}"
     # Without the GIL, a worker can notice in mid-computation that its parent has gone.
     dispatcher = _njit(function, nogil=True, no_cfunc_wrapper=True, pipeline_class=ENTRY_COMPILER, **_OPTIONS)
-    keep_on_disk(dispatcher)
+    if not numba.config.DISABLE_JIT:  # as the mutation benchmark sets it
+        keep_on_disk(dispatcher)
     return dispatcher
 
 

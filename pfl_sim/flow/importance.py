@@ -16,6 +16,7 @@ from pfl_sim.errors import InputError
 from pfl_sim.flow.diffusion import Diffusion, gromov_diffusion
 from pfl_sim.flow.kernels import Kernels
 from pfl_sim.flow.migration import Gaussian, Measurement, as_kernels, migrate
+from pfl_sim.flow.moments import point_moments
 from pfl_sim.flow.schedule import AnySchedule
 from pfl_sim.flow.stacks import cholesky, log_normal, log_normal_whitened
 from pfl_sim.model.geometry import Floats
@@ -48,10 +49,7 @@ class KernelSamples(NamedTuple):
     @property
     def posteriors(self) -> Kernels:
         """Each kernel's weighted mean and covariance."""
-        weights = self.weights[..., None]
-        means = (weights * self.points).sum(axis=1)
-        offsets = self.points - means[:, None]
-        return Kernels(means, (weights * offsets).mT @ offsets)
+        return Kernels(*point_moments(self.weights, self.points))
 
 
 def sample_kernels(
@@ -114,10 +112,7 @@ class WeightedSamples:
     @property
     def posterior(self) -> Gaussian:
         """The weighted mean and covariance."""
-        weights = self.weights
-        mean = weights @ self.points
-        offsets = self.points - mean
-        return Gaussian(mean, (offsets.T * weights) @ offsets)
+        return Gaussian(*point_moments(self.weights, self.points))
 
 
 def importance_sample(

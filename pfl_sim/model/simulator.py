@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from pfl_sim.model.geometry import Delays, Floats, Mask, Setup
-from pfl_sim.model.tdoa import range_differences
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +23,7 @@ def simulate(setup: Setup, sources: int | Floats, rng: np.random.Generator) -> S
     placing, detecting, perturbing, cluttering = rng.spawn(4)
     if isinstance(sources, int):
         sources = setup.region.lower + setup.region.sides * placing.random((sources, 3))
-    exact = range_differences(sources, setup.sensors) / setup.speed
+    exact = setup.range_differences(sources) / setup.speed
     detected = detecting.random(exact.shape) < setup.p_d
     noisy = exact + setup.noise_std * perturbing.standard_normal(exact.shape)
     delays = []

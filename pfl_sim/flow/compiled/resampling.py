@@ -7,11 +7,9 @@ from numpy.typing import NDArray
 
 from pfl_sim.compiling.jit import compiled
 from pfl_sim.flow.compiled.intrinsics import exp2, larger
-from pfl_sim.flow.compiled.weighting import Pairs, terms_of, weigh_block
+from pfl_sim.flow.compiled.weighting import LIGHTEST, Pairs, terms_of, weigh_block
 from pfl_sim.model.compiled.algebra import lower_times, plus, vector_at
 from pfl_sim.model.geometry import Floats, Indices
-
-_LIGHTEST = -100.0  # log₂ of a weight beside the heaviest; within the range of exp2
 
 
 @compiled
@@ -25,7 +23,7 @@ def draw_samples(normals: NDArray[Any], pairs: Pairs, counts: Indices, offsets: 
         terms, L, _ = terms_of(pairs, pair, normals)
         mean, peak = vector_at(pairs.proposals, pair), real(weigh_block(normals, terms, weights).peak)
         for i in range(samples):
-            weights[i] = exp2(larger(weights[i] - peak, real(_LIGHTEST)))
+            weights[i] = exp2(larger(weights[i] - peak, real(LIGHTEST)))
         total = 0.0
         for i in range(samples):
             total += weights[i]

@@ -22,14 +22,14 @@ from pfl_sim.model.tdoa import range_difference_gradients, range_differences
 
 # float32 rounds a range by 6e-8 of itself: up to this ratio, by about a thousandth of the noise.
 FLOAT32_RANGE_TO_NOISE = 2e4
-_BLOCK = 8192  # samples drawn at a time
+BLOCK = 8192  # samples drawn at a time
 _UPPER = np.triu_indices(3)
 _SQUARE = COVARIANCE.start + np.array(PLACES)  # a kernel's columns, laid out as its covariance matrix
 _DIAGONAL = np.diag(_SQUARE)
 _FAR_EDGE = 200  # times the region: an edge that no prior reaches, and that still keeps weights finite
 _FLAT = 1e6  # times the longest range: a noise so wide that the likelihood is flat
 # How many samples the flow's covariance counts as. Four keep a kernel definite when one sample has all the weight.
-_FLOW_WORTH = {"blended": 4.0, "samples": 0.0, "flow": math.inf, "kalman": math.inf}
+FLOW_WORTH = {"blended": 4.0, "samples": 0.0, "flow": math.inf, "kalman": math.inf}
 
 
 def pack(means: Floats, covariances: Floats) -> Floats:
@@ -107,7 +107,7 @@ class FlowUpdate:
     widen: bool = False  # whether proposals allow for the hyperboloid's curvature
     sharpest: float = 0.0  # a sensor's noise is taken as at least this share of its baseline
     confined: bool = True  # whether samples outside the region get no weight
-    covariance: str = "blended"  # where an updated kernel's covariance comes from: a key of _FLOW_WORTH
+    covariance: str = "blended"  # where an updated kernel's covariance comes from: a key of FLOW_WORTH
     normalized: bool = False  # whether kernel / proposal is scaled to a mean of 1 over each pair's samples
     keep_samples: bool = False  # for `PairUpdates.draw`
 
@@ -122,7 +122,7 @@ class FlowUpdate:
         sums, flat_sums, diverged, draw = self._weigh(pairs, rng)
 
         updated = proposals.copy() if draw else proposals
-        evidence, ess = summarize(sums, updated, self.samples, _FLOW_WORTH[self.covariance])
+        evidence, ess = summarize(sums, updated, self.samples, FLOW_WORTH[self.covariance])
         if flat_sums is not None:
             evidence = self._normalize(evidence, flat_sums, updated)
         if self.covariance == "samples":
@@ -135,8 +135,8 @@ class FlowUpdate:
         """Every pair's sums; the same under a flat likelihood, if `normalized`; the diverged flows; and `draw`."""
         sums, diverged, blocks = np.zeros((len(pairs.ranges), COLUMNS)), 0, []
         flat_sums = np.zeros_like(sums) if self.normalized else None
-        for drawn in range(0, self.samples if len(sums) else 0, _BLOCK):
-            shape = NORMAL_ROWS, min(_BLOCK, self.samples - drawn)
+        for drawn in range(0, self.samples if len(sums) else 0, BLOCK):
+            shape = NORMAL_ROWS, min(BLOCK, self.samples - drawn)
             normals = rng.standard_normal(shape, sample_precision(self.setup))
             prepare_normals(normals, pairs.half)
             diverged = accumulate(sums, normals, pairs)

@@ -39,11 +39,12 @@ SHIFT, MASS, SQUARES, COLUMNS = range(KERNEL_WIDTH, KERNEL_WIDTH + 4)
 # A block of normals has a row for each coordinate of ε, then one for the proposal's term of the log₂ weight.
 _PROPOSAL_TERM, NORMAL_ROWS = 3, 4
 
-_ROOT_HALF_LOG2E = math.sqrt(0.5 / math.log(2))  # 2^-(this · t)² = exp(-t²/2)
-_NO_SAMPLE = -1e30
-_LIGHTEST = -62.0  # log₂ of a weight that rounds away beside the heaviest, and whose square still fits float32
-_UNDERFLOW = -1000.0  # log₂ of a weight that float64 barely holds
-_DIVERGED_AT = 10.0  # in half-diagonals of the region
+HALF_LOG2E = 0.5 / math.log(2)  # exp(-t²/2) = 2^-(this · t²)
+_ROOT_HALF_LOG2E = math.sqrt(HALF_LOG2E)
+LIGHTEST = -62.0  # log₂ of a weight that rounds away beside the heaviest, and whose square still fits float32
+UNDERFLOW = -1000.0  # log₂ of a weight that float64 barely holds
+NO_SAMPLE = UNDERFLOW + LIGHTEST  # rounds away beside any weight that counts
+DIVERGED_AT = 5.0  # diagonals of the region
 
 
 class Pairs(NamedTuple):
@@ -123,7 +124,7 @@ def weigh_block(normals: NDArray[Any], terms: Terms, log_weights: NDArray[Any]) 
     (mx, my, mz), (lxx, lyx, lzx, lyy, lzy, lzz) = terms.m, terms.L
     (cx, cy, cz), (bxx, byx, bzx, byy, bzy, bzz) = terms.c, terms.B
     hx, hy, hz = terms.half
-    peak = nothing = real(_NO_SAMPLE)
+    peak = nothing = real(NO_SAMPLE)
     for i in range(normals.shape[1]):
         e, f, g = normals[0, i], normals[1, i], normals[2, i]
         x, y, z = mx + lxx * e, my + lyx * e + lyy * f, mz + lzx * e + lzy * f + lzz * g
@@ -136,7 +137,7 @@ def weigh_block(normals: NDArray[Any], terms: Terms, log_weights: NDArray[Any]) 
     sw = sww = sx = sy = sz = sxx = sxy = sxz = syy = syz = szz = real(0)
     for i in range(normals.shape[1]):
         e, f, g = normals[0, i], normals[1, i], normals[2, i]
-        w = exp2(larger(log_weights[i] - peak, real(_LIGHTEST)))
+        w = exp2(larger(log_weights[i] - peak, real(LIGHTEST)))
         we, wf, wg = w * e, w * f, w * g
         sw, sww, sx, sy, sz = sw + w, sww + w * w, sx + we, sy + wf, sz + wg
         sxx, sxy, sxz = sxx + we * e, sxy + we * f, sxz + we * g
@@ -151,7 +152,7 @@ def has_diverged(proposals: Floats, pair: int, half: Floats) -> bool:
     """Whether a proposal is not finite, has a negative variance, or lies or spreads far past the region."""
     (x, y, z), (xx, xy, xz, yy, yz, zz) = vector_at(proposals, pair), covariance_at(proposals, pair)
     extent = x * x + y * y + z * z + xx + abs(xy) + abs(xz) + yy + abs(yz) + zz
-    bounded = extent <= _DIVERGED_AT**2 * (half[0] * half[0] + half[1] * half[1] + half[2] * half[2])
+    bounded = extent <= (2 * DIVERGED_AT) ** 2 * (half[0] * half[0] + half[1] * half[1] + half[2] * half[2])
     return not (bounded and xx >= 0.0 and yy >= 0.0 and zz >= 0.0)
 
 
@@ -180,7 +181,7 @@ def accumulate(sums: Floats, normals: NDArray[Any], pairs: Pairs) -> int:
             continue
         terms, L, scale = terms_of(pairs, pair, normals)
         block = weigh_block(normals, terms, log_weights)
-        if block.peak > _UNDERFLOW:
+        if block.peak > UNDERFLOW:
             _add_block(sums, pair, block, L, scale)
     return diverged
 

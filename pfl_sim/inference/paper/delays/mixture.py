@@ -115,23 +115,23 @@ def _kth_largest(values: Floats, count: int, k: int) -> float:
 
 
 @inlined
-def _choose(shares: Floats, negligible: float, capacity: int, heavy: Floats) -> float:
+def _prune(shares: Floats, negligible: float, capacity: int, scratch: Floats) -> float:
     """Zero all but the `capacity` largest shares that are not negligible, and return the sum of the rest.
 
-    Of equal shares, the first are kept. `heavy` is room to work in.
+    Of equal shares, the first are kept. `scratch` is room to work in.
     """
     total = 0.0
     for i in range(len(shares)):
         total += shares[i]
     floor, count = negligible * total, 0
     for i in range(len(shares)):
-        heavy[count] = shares[i]
+        scratch[count] = shares[i]
         count += shares[i] > floor
     lightest, ties = floor, 0
     if count > capacity:
-        lightest, ties = _kth_largest(heavy, count, capacity - 1), capacity
+        lightest, ties = _kth_largest(scratch, count, capacity - 1), capacity
         for i in range(count):
-            ties -= heavy[i] > lightest
+            ties -= scratch[i] > lightest
     total = 0.0
     for i in range(len(shares)):
         tied = shares[i] == lightest and ties > 0
@@ -160,7 +160,7 @@ def _keep_heaviest(
         options = old_starts[parent + 1] - old_starts[parent] + pair_starts[parent + 1] - pair_starts[parent]
         room, longest = room + min(options, capacity), max(longest, options)
     kernels, weights, starts = np.empty((room, KERNEL_WIDTH)), np.empty(room), np.empty(len(parents) + 2, np.int64)
-    shares, heavy = np.empty(longest), np.empty(longest)
+    shares, scratch = np.empty(longest), np.empty(longest)
 
     starts[0], starts[1], row = 0, prior_size, prior_size
     for k in range(prior_size):
@@ -176,7 +176,7 @@ def _keep_heaviest(
             shares[i] = missed[belief] * old_weights[first_miss + i]
         for i in range(pairs):
             shares[misses + i] = gains[belief, measurement_of[first_pair + i]] * pair_masses[first_pair + i]
-        total = _choose(shares[: misses + pairs], negligible, capacity, heavy)
+        total = _prune(shares[: misses + pairs], negligible, capacity, scratch)
         for i in range(misses + pairs):
             if shares[i] > 0.0:
                 for entry in range(KERNEL_WIDTH):

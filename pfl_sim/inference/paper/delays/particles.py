@@ -14,6 +14,7 @@ from pfl_sim.compiling.jit import compiled, hot_loop
 from pfl_sim.errors import InputError
 from pfl_sim.flow.compiled.intrinsics import exp2, larger
 from pfl_sim.flow.compiled.tdoa import range_difference
+from pfl_sim.flow.compiled.weighting import HALF_LOG2E
 from pfl_sim.inference.estimate import Diagnostics
 from pfl_sim.inference.paper.delays.prior_particles import UniformPrior, draw_within
 from pfl_sim.inference.paper.delays.screening import Shells
@@ -23,7 +24,6 @@ from pfl_sim.model.compiled.algebra import vector_at
 from pfl_sim.model.geometry import Floats, Indices, Setup
 
 _REACH = 8.0  # noise deviations; beyond it the likelihood is 1e-14 of its peak, and is taken as zero
-_HALF_LOG2E = 0.5 / math.log(2)  # exp(-t²/2) = 2^-(this · t²)
 
 Rows = tuple[Floats, Floats, Floats]  # the particles' x, y and z
 
@@ -101,18 +101,18 @@ def _range_differences(points: Rows, receivers: Floats) -> Floats:
 
 
 @hot_loop
-def _bell(residual: float) -> float:
+def _gaussian(residual: float) -> float:
     """exp(-residual²/2) within reach, and 0 beyond."""
     exponent = -residual * residual
-    value = exp2(_HALF_LOG2E * larger(exponent, -_REACH * _REACH))
+    value = exp2(HALF_LOG2E * larger(exponent, -_REACH * _REACH))
     return value if exponent > -_REACH * _REACH else 0.0
 
 
 @hot_loop
-def _sum_of_bells(predicted: Floats, shares: Floats, measured: float, sigma: float) -> float:
+def _weighted_sum(predicted: Floats, shares: Floats, measured: float, sigma: float) -> float:
     total = 0.0
     for i in range(len(predicted)):
-        total += shares[i] * _bell((measured - predicted[i]) * (1.0 / sigma))
+        total += shares[i] * _gaussian((measured - predicted[i]) * (1.0 / sigma))
     return total
 
 
@@ -121,7 +121,7 @@ def _evidence(predicted: Floats, shares: Floats, ranges: Floats, sigma: float) -
     """Σ share · f(z_m|x) for each measurement."""
     evidence = np.empty(len(ranges))
     for m in range(len(ranges)):
-        evidence[m] = _sum_of_bells(predicted, shares, ranges[m], sigma) / (sigma * math.sqrt(2 * math.pi))
+        evidence[m] = _weighted_sum(predicted, shares, ranges[m], sigma) / (sigma * math.sqrt(2 * math.pi))
     return evidence
 
 
@@ -134,7 +134,7 @@ def _weights(predicted: Floats, shares: Floats, ranges: Floats, sigma: float, mi
     for m in range(len(ranges)):
         measured, peak = ranges[m], gains[m] / (sigma * math.sqrt(2 * math.pi))
         for i in range(len(predicted) if peak > 0.0 else 0):
-            weights[i] += shares[i] * peak * _bell((measured - predicted[i]) * (1.0 / sigma))
+            weights[i] += shares[i] * peak * _gaussian((measured - predicted[i]) * (1.0 / sigma))
     return weights
 
 

@@ -16,8 +16,6 @@ from pfl_sim.inference.paper.delays.screening import BLOCK, Edges, Screen, Shell
 from pfl_sim.model.compiled.algebra import vector_at
 from pfl_sim.model.geometry import Floats, Region
 
-_SPARE_ROOM = 1.25  # times the particles expected, so that they are seldom moved
-
 
 class Part(NamedTuple):
     """Some particles of a prior. On each axis they fall with equal probability between any two neighbouring edges."""
@@ -37,20 +35,13 @@ class UniformPrior:
 
 def draw_within(shells: Shells, parts: list[Part], rng: np.random.Generator, most: float = math.inf) -> Floats:
     """Draw all the parts' particles, and return those within the shells as (3, n). Give up once n exceeds `most`."""
-    screen, samples = Screen(rng), sum(part.particles for part in parts)
-    kept, found, drawn = np.empty((3, 0)), 0, 0
+    screen, kept, found = Screen(rng), [np.empty((3, 0))], 0
     for particles, edges in parts:
         for first in range(0, particles, BLOCK):
-            count = min(BLOCK, particles - first)
-            words, drawn = screen.draw(count, edges, shells), drawn + count
-            if (needed := found + len(words)) > kept.shape[1]:
-                room = int(min(_SPARE_ROOM * needed * samples / drawn, most + BLOCK))
-                kept, full = np.empty((3, max(room, needed))), kept
-                kept[:, :found] = full[:, :found]
-            found = _keep_within(words, edges, shells, kept, found)
-            if found > most:
-                return kept[:, :found]
-    return kept[:, :found]
+            if found <= most:
+                kept.append(_within(screen.draw(min(BLOCK, particles - first), edges, shells), edges, shells))
+                found += kept[-1].shape[1]
+    return np.concatenate(kept, axis=1)
 
 
 @inlined
@@ -64,18 +55,18 @@ def _place(words: Words, axis: int, edges: Floats, out: Floats) -> None:
 
 
 @compiled
-def _keep_within(words: Words, edges: Edges, shells: Shells, kept: Floats, found: int) -> int:
-    """Put those of the words' particles that are within the shells after the `found` in `kept`; return the total."""
+def _within(words: Words, edges: Edges, shells: Shells) -> Floats:
+    """Those of the words' particles that are within the shells."""
     a, b, points = vector_at(shells.receivers, 0), vector_at(shells.receivers, 1), np.empty((3, len(words)))
     for axis in range(3):
         _place(words, axis, edges[axis], points[axis])
-    predicted, nearest = np.empty(len(words)), np.empty(len(words))
+    predicted, nearest, found = np.empty(len(words)), np.empty(len(words)), 0
     for i in range(len(words)):
         predicted[i], nearest[i] = range_difference((points[0, i], points[1, i], points[2, i]), a, b), np.inf
     for measured in shells.ranges:
         for i in range(len(words)):
             nearest[i] = min(nearest[i], abs(predicted[i] - measured))
     for i in range(len(words)):
-        kept[0, found], kept[1, found], kept[2, found] = points[0, i], points[1, i], points[2, i]
+        points[0, found], points[1, found], points[2, found] = points[0, i], points[1, i], points[2, i]
         found += nearest[i] < shells.reach
-    return found
+    return points[:, :found]

@@ -10,7 +10,6 @@ from pfl_sim.flow.compiled.update import tdoa_problem
 from pfl_sim.flow.diffusion import OptimizedDiffusion, gromov_diffusion
 from pfl_sim.flow.migration import flow_steps
 from pfl_sim.flow.schedule import Schedule
-from pfl_sim.model.tdoa import range_differences
 from pfl_sim.report.figures.style import METHOD_COLOURS, Chart, new_figure
 
 _LINES = ("--", "-", ":", "-.", (0, (8, 2)), (0, (3, 1, 1, 1, 1, 1)))
@@ -34,7 +33,7 @@ def stiffness(results: Results) -> Chart:
     # One birth kernel, and a measurement from a point a little way off its centre.
     setup = cases[0].scenario.build().centred
     sides, sensor = setup.region.sides, setup.sensors[0]
-    measured = float(range_differences(sides * (0.2, 0.1, -0.15), sensor[None])[0])
+    measured = float(setup.range_differences(sides * (0.2, 0.1, -0.15))[0])
     kernel = sides * (-0.1, 0.2, 0.1), np.diag(sides**2 / 12)
     prior, measurement = tdoa_problem(setup.region, *kernel, sensor, measured, setup.range_std)
     schedule = Schedule(1.2, min(1e-3 * (setup.range_std / sides.max()) ** 2, 1e-3), "end")
