@@ -10,8 +10,8 @@ from pfl_sim.version import source_files
 from tests.helpers import ROOT, python
 
 LAYERS = [
-    "cli", "problems", "report", "recordings", "experiment", "parallel", "files", "tracking", "filtering", "inference",
-    "flow", "model", "compiling",
+    "cli", "problems", "report", "recordings", "experiment", "parallel", "audio", "files", "tracking", "filtering",
+    "inference", "flow", "model", "compiling",
 ]  # fmt: skip
 
 
