@@ -41,7 +41,7 @@ class MethodSettings(Settings):
 
     @classmethod
     def kinds(cls) -> Mapping[str, Any]:
-        """What each name, in capitals, stands for.
+        """What each name stands for. A config may write it in any letter case.
 
         A kind has `defaults`, with every setting that affects it, and `from_paper`, which is false where tables
         must say that the method is not from the paper.
@@ -60,6 +60,7 @@ class MethodSettings(Settings):
             cls._refuse_unknown_keys(given)  # type: ignore[operator]
             raise invalid(f"give one of {', '.join(kinds)}", "name")
         name = method_name(given["name"])
+        name = next((known for known in kinds if known.upper() == name), name)
         if name not in kinds:
             hint = suggestion(name, kinds)
             raise invalid(f"unknown method {quoted(given['name'])}; {hint} ({registry.ABSENT})", "name")
