@@ -88,3 +88,7 @@ class MethodSettings(Settings):
         """The name, any label or cap on the runs, and the settings that affect this method."""
         given = [key for key in ("label", "max_runs") if getattr(self, key)]
         return self.model_dump(mode="json", include={"name", *given, *self.kind.defaults})
+
+    def idle_settings(self) -> dict[str, Any]:
+        """Those that were given and do not affect this method. A sweep may turn it into one that they do affect."""
+        return self.model_dump(mode="json", include=self.model_fields_set - {"parameters", *self.effective_settings()})

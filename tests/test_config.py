@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pfl_sim import InputError
+from pfl_sim import InputError, InputWarning
 from pfl_sim.experiment.cases import expand
 from pfl_sim.experiment.keys import keys_of
 from pfl_sim.experiment.loading import Draft, load_config, parse_override, shipped_configs
@@ -184,6 +184,25 @@ def test_any_label_comes_back_from_a_folders_config(tmp_path_factory, label):
 def test_an_override_goes_to_every_method_or_to_one():
     assert {method.samples for method in shipped("quick", "method.samples=9").methods} == {9}
     assert [method.samples for method in shipped("table1", "methods.1.samples=9").methods][:3] == [2e6, 9, 5e3]
+
+
+def test_a_key_that_only_a_swept_value_brings_to_life_is_kept(tmp_path):
+    config = shipped("pfl-s", "alpha=0.5", "sweep={key: name, values: [PFL-S, PFL-OS]}")
+    for each in (config, load(tmp_path, to_yaml(config.resolved()))):
+        assert expand(each)[1].method.alpha == 0.5
+    cases = expand(shipped("bs", "birth_width=2", "sweep={key: region_edge, values: [cut, open]}"))
+    assert cases[1].stored()["method"]["birth_width"] == 2
+
+
+def test_an_open_region_leaves_the_trackers_keys_in_force():
+    (case,) = expand(shipped("moving", "method={name: BS, region_edge: open, causal: true}"))
+    assert case.stored()["method"]["causal"]
+
+
+@pytest.mark.parametrize("config", [("bs",), ("pfl-s", "schedule=auto")])
+def test_a_sweep_that_changes_nothing_says_so(config):
+    with pytest.warns(InputWarning, match="changes nothing"):
+        assert len(expand(shipped(*config, "sweep={key: beta, values: [2, 3]}"))) == 1
 
 
 def test_the_papers_values_appear_only_beside_the_papers_settings():

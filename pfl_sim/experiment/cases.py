@@ -6,7 +6,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from pfl_sim import limits
-from pfl_sim.errors import InputError, quoted
+from pfl_sim.errors import InputError, quoted, warn
 from pfl_sim.experiment.config import Config
 from pfl_sim.experiment.keys import default_parameters, full_key, with_value
 from pfl_sim.experiment.labels import compact
@@ -25,7 +25,13 @@ def expand(config: Config) -> list[Case]:
         first = cases.setdefault(case.label, case)
         if first is not case and (first.identity(), first.runs) != (case.identity(), case.runs):
             raise InputError(f"methods: two different methods have the label {quoted(case.label)}")
+    if config.sweep and len(config.sweep.values) > 1 and _nothing_varies(config, list(cases.values())):
+        warn(f"sweep: {config.sweep.key} changes nothing in these methods, so each runs once")
     return list(cases.values())
+
+
+def _nothing_varies(config: Config, cases: list[Case]) -> bool:
+    return [case.identity() for case in cases] == [config.case(method, "").identity() for method in config.all_methods]
 
 
 def _label(config: Config, method: Any, without: frozenset[str] = frozenset()) -> str:
@@ -52,7 +58,7 @@ def _swept(config: Config) -> Iterator[Case]:
         own = _non_default_settings(config, method) if path == ("method", "name") else method.effective_settings()
         numbers: dict[str, int] = {}
         for value in values:
-            variant = _variant(type(config), {**base, "method": own}, path, value)
+            variant = _variant(type(config), {**base, "method": own | method.idle_settings()}, path, value)
             if not _affects(path, variant.all_methods[0]):
                 yield variant.case(variant.all_methods[0], _label(variant, variant.all_methods[0]))
                 continue

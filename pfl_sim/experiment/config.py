@@ -60,7 +60,9 @@ class Config(Settings):
 
     def resolved(self) -> dict[str, Any]:
         """Plain data with every default filled in, which validates to the same experiment."""
-        methods = [method.effective_settings() for method in self.all_methods]
+        methods = [
+            each.effective_settings() | (each.idle_settings() if self.sweep else {}) for each in self.all_methods
+        ]
         data = self.model_dump(mode="json", exclude={"method", "methods", *([] if self.sweep else ["sweep"])})
         chosen = {"method": methods[0]} if self.method else {"methods": methods}
         scenario, *others = ({name: data.pop(name)} for name in find_problem(self.problem).case.sections())

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Annotated, Any, Literal
 
@@ -75,8 +75,6 @@ METHODS = {
         from_paper=False,
     ),
 }
-# With no edge to make it uniform, BS's prior has the shape of the flows'.
-_OPEN_BOOTSTRAP = Kind({**METHODS["BS"].defaults, **_BIRTH_SHAPE})
 
 _schedule = cache(Schedule)
 _STEP_COUNT: TypeAdapter[int] = TypeAdapter(Annotated[Count, Field(ge=1, le=limits.STEPS)])
@@ -184,7 +182,10 @@ class Method(MethodSettings):
 
     @property
     def kind(self) -> Kind:
-        return _OPEN_BOOTSTRAP if (self.name, self.region_edge) == ("BS", "open") else self.kinds()[self.name]
+        kind = self.kinds()[self.name]
+        # With no edge to make it uniform, BS's prior has the shape of the flows'.
+        is_open = (self.name, self.region_edge) == ("BS", "open")
+        return replace(kind, defaults=kind.defaults | _BIRTH_SHAPE) if is_open else kind
 
     @property
     def bundles(self) -> dict[str, dict[str, Any]]:

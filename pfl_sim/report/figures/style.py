@@ -21,6 +21,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#5
 METHOD_COLOURS = {
     "PFL-D": "#0072B2", "PFL-S": "#009E73", "PFL-OS": "#D55E00", "PFL-R": "#CC79A7", "PFL-M": "#CC79A7",
     "BS": "#555555", "EKF": "#999933", "EDH": "#56B4E9", "PFPF-EDH": "#E69F00", "PFPF-LEDH": "#332288",
+    "UKF": "#882255", "EnKF": "#000000",
 }  # fmt: skip
 _SPARE_COLOURS = ("#AA1155", "#9955EE", "#7F4F24", "#117733", "#EE8899", "#44AA99")
 _MARKERS = "os^Dv"
