@@ -42,6 +42,12 @@ def _turning(rng: Rng) -> Floats:
     return rng.uniform(-500, 500, (3, 3)) + velocities.cumsum(axis=0)
 
 
+def _resting(rng: Rng) -> Floats:
+    """Two that stand still for some frames, and then make off."""
+    moving = (np.arange(60)[:, None] > rng.uniform(3, 40, 2)).cumsum(axis=0)
+    return rng.uniform(-300, 300, (2, 3)) + moving[..., None] * rng.normal(0, 10, (2, 3))
+
+
 def _mixed(rng: Rng) -> Floats:
     """Two that stand still, a usual one, and one that is fast and wild."""
     kinds = (2, 1e-9, 0), (1, 2, 0.2), (1, 15, 2)
@@ -86,6 +92,8 @@ KINDS = {
     "fainter than told": Kind(partial(_usual, SHORT), 3, replace(MOVING, p_d=0.5), told=replace(MOVING, p_d=0.8)),
     "noisier than told": Kind(partial(_usual, SHORT), 3, replace(MOVING, noise_std=1e-3), told=MOVING),
     "turning": Kind(_turning, 3, causal=True),
+    "resting": Kind(_resting, 4, causal=True),
+    "faint, now and then": Kind(_now_and_then, 4, replace(MOVING, p_d=0.5)),
     "mixed": Kind(_mixed, 4),
     "side by side": Kind(_side_by_side, 3),
     "in turn": Kind(_in_turn, 4, causal=True),

@@ -99,7 +99,7 @@ def test_causal_rows_do_not_change_with_later_frames(pflsim, delays):
 
 
 def test_bad_times_and_options_are_refused(pflsim, delays):
-    untimed, twice = delays.drop(columns="time"), delays.assign(time=delays["time"] + (delays.index == 3))
+    untimed, twice = delays.drop(columns="time"), delays.assign(time=delays["time"] + 3 * (delays.index == 3))
     for table, options, cause in (
         (untimed, (), "the frames have no times"),
         (twice, (), "is a second time for frame '0'"),

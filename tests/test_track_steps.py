@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pfl_sim.flow.kernels import Kernels
 from pfl_sim.model.geometry import Region
 from pfl_sim.tracking.gaussians import confine, log_density
-from pfl_sim.tracking.motion import Motion, Stated, predict
+from pfl_sim.tracking.motion import Motion, Stated, process_noise
 from pfl_sim.tracking.points import newborn
 from pfl_sim.tracking.scans import Detections
 from pfl_sim.tracking.stepping import predicted_to, update
@@ -25,16 +24,16 @@ def spread(motion, size=3):
 
 
 def heard(position, covariance):
-    return Detections(
-        position[None], covariance[None], np.array([200.0]), np.array([[4, -1, 7]]), np.zeros(1), np.ones(1)
-    )
+    return Detections(position[None], covariance[None], np.array([200.0]), np.array([[4, -1, 7]]), np.zeros(1))
 
 
 @pytest.mark.parametrize("step", [1.5, -1.5])
 def test_a_step_is_the_kalman_filters(motion, step):
     point = newborn(heard(motion.free, spread(motion)), 0, 0.0, 0.0, 0.9, motion)
     point["mean"], point["covariance"] = np.arange(6) * np.tile(motion.free, 2), spread(motion, 6)
-    (mean,), (P,) = predict(Kernels(point["mean"], point["covariance"]), step, motion)
+    point["strength"] = 100.0  # past its first frame
+    F, (Q,) = np.eye(6) + step * np.eye(6, k=3), process_noise(np.array([step]), np.array([0.7**2]), motion)
+    mean, P = F @ point["mean"][0], F @ point["covariance"][0] @ F.T + Q
     gain = P[:, :3] @ np.linalg.inv(P[:3, :3] + np.eye(3))
     mean, P = mean + gain @ (2 * motion.free - mean[:3]), P - gain @ P[:3]
 

@@ -28,7 +28,7 @@ TRAFFIC, KNOWN = Traffic(4, 1, 60, 1.0, 2.0, 0.2), Stated(0.2, 2.0)
 
 def tracker(scene, setup=MOVING, stated=Stated(), method="PFL-R", frames=None):  # noqa: B008
     delays = DelayScans(setup, lambda index: scene.frames[index].delays, Method.model_validate(method), 1)
-    return Tracker(delays, scene.times[:frames], setup.region, setup.speed, stated)
+    return Tracker(delays, scene.times[:frames], setup.region, stated)
 
 
 def scored(scene, found):

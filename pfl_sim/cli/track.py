@@ -4,7 +4,7 @@ from typing import Any
 import click
 
 from pfl_sim.cli.common import announce_compilation
-from pfl_sim.cli.recording import print_tables, read, recording_options, write_csv, write_result
+from pfl_sim.cli.recording import print_tables, read, recording_options, write_results
 
 _OWN = ("frame_period", "acceleration_std", "speed_std", "longest_gap", "causal")
 
@@ -21,7 +21,7 @@ _OWN = ("frame_period", "acceleration_std", "speed_std", "longest_gap", "causal"
 def track(out: Path | None, assignments: Path | None, plot: Path | None, **given: Any) -> None:
     """Follow moving sources through measured delays or arrival times.
 
-    FILE is as for `locate`. A frame's time comes from its arrivals, from a column `time`, or from --frame-period.
+    FILE... is as for `locate`. A frame's time comes from its arrivals, from a column `time`, or from --frame-period.
     Only --receivers and --speed are needed; the rest is fitted, and printed.
     """
     from pfl_sim.recordings.tracks.schedule import read_schedule
@@ -31,7 +31,6 @@ def track(out: Path | None, assignments: Path | None, plot: Path | None, **given
     schedule = read_schedule(request, **own)
 
     from pfl_sim.compiling.jit import announcing
-    from pfl_sim.files.geojson import write_lines
     from pfl_sim.recordings.calibration.fit import fit
     from pfl_sim.recordings.tracks.following import follow
     from pfl_sim.recordings.tracks.tracked import tabulate
@@ -40,8 +39,7 @@ def track(out: Path | None, assignments: Path | None, plot: Path | None, **given
     with announcing(announce_compilation):
         followed = follow(fit(request), schedule, shown=True)
         tracked = tabulate(followed)
-    write_result(out, tracked.tracks, request, write_lines)
-    write_csv(assignments, tracked.assignments)
+    write_results(request, tracked.tracks, tracked.assignments, out, assignments)
     if plot:
         from pfl_sim.report.figures.tracked import plot_tracked
 

@@ -15,17 +15,13 @@ from pfl_sim.inference.search.arrivals.structures import Model, pack_model, pack
 from pfl_sim.model.arrivals import FAINTER, ArrivalSetup, Pulses
 from pfl_sim.model.compiled.algebra import vector_at
 from pfl_sim.model.compiled.projection import place
-from pfl_sim.model.compiled.propagation import (
-    range_from,
-)
+from pfl_sim.model.compiled.propagation import range_from
 from pfl_sim.model.geometry import Floats, Mask
-from pfl_sim.tracking.gaussian_sum import Measurements, Posteriors, update_sources
+from pfl_sim.tracking.gaussian_sum import NEGLIGIBLE, Measurements, Posteriors, update_sources
 from pfl_sim.tracking.gaussians import POSITION, log_sum
 from pfl_sim.tracking.kernel import EMISSION, SIZE, Sensors
+from pfl_sim.tracking.motion import LOG_SWERVE
 from pfl_sim.tracking.scans import Detections, Predicted
-
-_WIDER = 2.0  # times a frame's span and the array's crossing time: the window in which its sources may have sounded
-_LEAST_CHANCE = 1e-9  # of being heard
 
 
 class _Window(NamedTuple):
@@ -56,10 +52,7 @@ class _Priors(NamedTuple):
 @lru_cache(maxsize=2)
 def _receivers(setup: ArrivalSetup) -> Sensors:
     model = pack_model(setup)
-    variance, *errors = model.errors
-    return Sensors(
-        model.receivers, model.receivers, False, np.full(len(model.receivers), variance), model.medium, *errors
-    )
+    return Sensors(model.receivers, model.receivers, False, model.errors, model.medium)
 
 
 class ArrivalScan:
@@ -70,7 +63,7 @@ class ArrivalScan:
         search: finds the sources among some pulses, with their odds at the setup's rate, and their emission times.
     """
 
-    slack = 8.0  # a prediction that is off makes right peaks pass for wrong ones, at a few units each
+    slack = -LOG_SWERVE  # a prediction that is off makes right peaks pass for wrong ones, at a few units each
 
     def __init__(
         self, setup: ArrivalSetup, pulses: Pulses, timed: bool, search: Callable[[Pulses], Detections]
@@ -78,7 +71,7 @@ class ArrivalScan:
         self._setup, self._pulses, self._timed, self._search = setup, pulses, timed, search
         self._array, self.size = setup.array, len(pulses)
         first, last = (pulses.times.min(), pulses.times.max()) if self.size else (0.0, 0.0)
-        self._middle, self._window = (first + last) / 2, _WIDER * (last - first + self._array.crossing)
+        self._middle, self._window = (first + last) / 2, last - first + self._array.crossing
 
     @cached_property
     def _measured(self) -> Measurements:
@@ -103,7 +96,7 @@ class ArrivalScan:
         _conclude(after, priors, model)
         positions, spreads = after.means[:, POSITION], after.covariances[:, POSITION, POSITION]
         lags = after.means[:, EMISSION] * (self._timed / speed)
-        return Detections(positions, spreads, after.log_ratios, after.picks, lags, priors.p_d.sum(axis=1))
+        return Detections(positions, spreads, after.log_ratios, after.picks, lags)
 
     def find(self, taken: Mask) -> Detections:
         left, pulses = np.flatnonzero(~taken[:-1]), self._pulses
@@ -125,7 +118,7 @@ def _set_priors(priors: _Priors, predicted: Predicted, window: _Window, model: M
             distance, _ = range_from(model.medium, there, vector_at(model.receivers, r))
             chances, priors.p_d[j, r] = chances_to_hear(model, r, distance), 0.0
             for c in range(len(chances)):
-                priors.chances[j, r, c] = max(chances[c], _LEAST_CHANCE)
+                priors.chances[j, r, c] = max(chances[c], NEGLIGIBLE)
                 priors.p_d[j, r] += model.loudness[c] * priors.chances[j, r, c]
             due, ranges = due + priors.p_d[j, r], ranges + priors.p_d[j, r] * distance
 

@@ -15,10 +15,11 @@ from pfl_sim.inference.paper.delays.sensor_loop import clutter_intensities, dete
 from pfl_sim.inference.search.delays.gathering import gather
 from pfl_sim.inference.search.delays.search import choose, proposer_for
 from pfl_sim.inference.search.delays.structures import Fits, FrameFitter
-from pfl_sim.model.compiled.propagation import (
-    medium_of,
-)
+from pfl_sim.model.compiled.errors import RangeErrors
+from pfl_sim.model.compiled.propagation import medium_of
 from pfl_sim.model.geometry import Delays, Floats, Mask, Setup
+from pfl_sim.model.listening import receivers_off
+from pfl_sim.model.picks import spare_picks
 from pfl_sim.model.space import Space
 from pfl_sim.streams import generator
 from pfl_sim.tracking.gaussian_sum import Measurements, update_sources
@@ -39,7 +40,6 @@ class DelayScans:
     delays_of: Callable[[int], Delays]  # by the frame's index
     method: Method
     seed: int
-    listening_of: Callable[[int], Mask] | None = None  # the sensors that were on, asked only where some have no delay
     space: Space | None = None  # where it is curved, `setup` has its bounding box, and the tracker its map
 
     @property
@@ -57,13 +57,13 @@ class DelayScans:
     def pairs(self) -> Sensors:
         a, b = np.ascontiguousarray(self.setup.sensors.transpose(1, 0, 2))
         medium = medium_of(self.setup.propagation, self.curved or Space(self.setup.region))
-        return Sensors(a, b, True, np.full(self.sensors, self.setup.range_std**2), medium)
+        return Sensors(a, b, True, RangeErrors(float(self.setup.range_std**2)), medium)
 
 
 class DelayScan:
     """PFL-R's."""
 
-    slack = 1e3  # a miss or two is no cause for a search
+    slack = math.inf  # a miss or two is no cause for a search
 
     def __init__(self, recording: DelayScans, index: int) -> None:
         self._recording, self._index, self._setup = recording, index, recording.setup.centred
@@ -71,9 +71,11 @@ class DelayScan:
         counts = [len(values) for values in self._ranges]
         rarity = np.repeat(1 / clutter_intensities(self._setup), counts)
         self._measured = Measurements(np.concatenate(self._ranges), np.cumsum([0, *counts], dtype=np.int64), rarity)
-        self.size, self._listening = len(rarity), np.ones(len(counts), np.bool_)
-        if recording.listening_of and self.size and not all(counts):
-            self._listening = recording.listening_of(index)
+        self.size = len(rarity)
+        self._listening: Mask = np.ones(len(counts), np.bool_)
+        if self.size and not all(counts):
+            off = receivers_off(self._setup, np.flatnonzero(counts))
+            self._listening = ~off[self._setup.pairs[:, 0]] & ~off[self._setup.pairs[:, 1]]
         if not self._listening.all():
             self._setup = replace(self._setup, pairs=self._setup.pairs[self._listening])
 
@@ -86,7 +88,7 @@ class DelayScan:
             means, covariances, predicted.sounding, p_d, self._recording.pairs, self._measured, taken
         )
         positions, spreads = after.means[:, :3], after.covariances[:, :3, :3]
-        return Detections(positions, spreads, after.log_ratios, after.picks, np.zeros(count), p_d.sum(axis=1))
+        return Detections(positions, spreads, after.log_ratios, after.picks, np.zeros(count))
 
     def find(self, taken: Mask) -> Detections:
         if self.size - taken.sum() < self._setup.region.dimension:
@@ -97,10 +99,9 @@ class DelayScan:
         log_ratios = fits.log_evidence - math.log(_EXPECTED)
         if self._setup.region.dimension < np.count_nonzero(np.diff(self._measured.starts)):
             # Any few delays fix some position. Where other sensors could have checked it, that proves nothing.
-            log_ratios = np.where(
-                (picks >= 0).sum(axis=1) > self._setup.region.dimension, log_ratios, log_ratios.clip(max=0)
-            )
-        return Detections(*self._on_map(*unpack(fits.kernels)), log_ratios, picks, *np.zeros((2, len(fits))))
+            checked = spare_picks(picks >= 0, self._setup.unknowns) > 0
+            log_ratios = np.where(checked, log_ratios, log_ratios.clip(max=0))
+        return Detections(*self._on_map(*unpack(fits.kernels)), log_ratios, picks, np.zeros(len(fits)))
 
     def _search(self, ranges: list[Floats]) -> Fits:
         """The sources that PFL-R declares, and the best of the fits that it passes over."""

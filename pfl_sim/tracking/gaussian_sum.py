@@ -14,20 +14,18 @@ from scipy.special import logit
 from pfl_sim.compiling.by_reference import by_reference
 from pfl_sim.compiling.jit import compiled, constant, inlined, subroutine
 from pfl_sim.inference.association import associate
-from pfl_sim.model.arrivals import ROUGH
+from pfl_sim.model.compiled.errors import firm_density, log_firm_density, wrong_density
 from pfl_sim.model.geometry import Floats, Indices, Mask
-from pfl_sim.tracking.kernel import KERNEL_SHAPE, MEAN, SIZE, Sensors, as_firm, as_wrong, correct, expect, fit
+from pfl_sim.tracking.kernel import KERNEL_SHAPE, MEAN, SIZE, Sensors, correct, expect, fit
+from pfl_sim.tracking.scans import UNHEARD
 
 _KERNELS = 16  # for each source
-_NEGLIGIBLE = 1e-5  # of the heaviest kernel
-_GATE = 6.0  # standard deviations
+NEGLIGIBLE = 1e-5  # of the heaviest kernel
 _CURVED = 0.01  # of the noise's variance: what linearizing may leave out before a kernel is fitted
-_FAILED = -1e3  # the log weight of a kernel whose fit did not settle
 _SURELY_FIRM = 10.0  # the odds from which a pick is not also kept as a wrong peak
 # A pick is a measurement's place m, a miss, or _WRONG - m for a wrong peak.
 _MISS, _WRONG = constant(-1), constant(-2)
 _FIRST = constant(0)
-_PARENT, _PICK = 0, 1  # of a kernel's origin
 
 
 @by_reference
@@ -71,7 +69,15 @@ class _Sources(NamedTuple):
     p_d: Floats  # (sources, sensors)
     missed: Floats  # the weight of its causing no measurement at the sensor at hand
     curved: Mask  # whether a kernel of it has felt the curvature
-    origins: Indices  # (sensors, sources, kernels, 2): each kernel's parent and pick
+    parents: Indices  # (sensors, sources, kernels): the kernel that each came from,
+    picks: Indices  # and its pick
+
+
+class _Origins(NamedTuple):
+    """One source's `parents` and `picks` at one sensor."""
+
+    parents: Indices
+    picks: Indices
 
 
 def update_sources(
@@ -85,9 +91,11 @@ def update_sources(
 ) -> Posteriors:
     """Update Gaussians in four dimensions with one frame. `p_d` is (sources, sensors), and below 1."""
     count, sensor_count = p_d.shape
-    priors, origins = np.zeros((count, *KERNEL_SHAPE)), np.zeros((sensor_count, count, _KERNELS, 2), np.int64)
+    priors, origins = np.zeros((count, *KERNEL_SHAPE)), np.zeros((2, sensor_count, count, _KERNELS), np.int64)
     priors[:, :SIZE], priors[:, MEAN] = covariances, means
-    sources = _Sources(priors, logit(sounding), p_d, np.empty(count), np.full(count, sensors.rough_share > 0), origins)
+    sources = _Sources(
+        priors, logit(sounding), p_d, np.empty(count), np.full(count, sensors.errors.rough_share > 0), *origins
+    )
     frame = Measurements(frame.values, frame.starts, np.where(taken[:-1], 0.0, frame.rarity))
     after = Posteriors(
         np.zeros((count, SIZE)), np.zeros((count, SIZE, SIZE)), np.zeros(count), np.empty(p_d.shape, np.int64)
@@ -97,36 +105,32 @@ def update_sources(
 
 
 @inlined
-def _gains(
-    now: _Mixtures, j: int, k: int, sensors: Sensors, s: int, frame: Measurements, m: int
-) -> tuple[float, float]:
+def _gains(now: _Mixtures, j: int, k: int, sensors: Sensors, frame: Measurements, m: int) -> tuple[float, float]:
     """A kernel's weight times a measurement's likelihood over clutter's: as a firm pick, and as a wrong peak."""
     residual, spread = frame.values[m] - now.expected[j, k], now.spreads[j, k]
     prize = now.weights[j, k] * frame.rarity[m]
-    widest = spread + sensors.variances[s] * (ROUGH**2 if sensors.rough_share > 0.0 else 1.0)
-    near = residual * residual < _GATE * _GATE * widest
-    firm = math.exp(as_firm(sensors, s, residual, spread)[0]) if near else 0.0
-    wrong = as_wrong(sensors, residual, spread) if sensors.wrong_share > 0.0 else 0.0
+    firm = firm_density(sensors.errors, residual, spread)[0]
+    wrong = wrong_density(sensors.errors, residual, spread) if sensors.errors.wrong_share > 0.0 else 0.0
     # One kernel stands for both where the peak is more likely firm, or every pick would double their number.
     return (prize * (firm + wrong), 0.0) if firm > _SURELY_FIRM * wrong else (prize * firm, prize * wrong)
 
 
 @subroutine
-def _rank(weights: Floats, origins: Indices, weight: float, kernel: int, pick: int) -> None:
+def _rank(weights: Floats, origins: _Origins, weight: float, kernel: int, pick: int) -> None:
     """Insert a candidate among the heaviest, which are in order."""
     place = _KERNELS - 1
-    if weight > weights[place] and weight > _NEGLIGIBLE * weights[0]:
+    if weight > weights[place] and weight > NEGLIGIBLE * weights[0]:
         while place and weights[place - 1] < weight:
             weights[place] = weights[place - 1]
-            origins[place, _PARENT], origins[place, _PICK] = origins[place - 1, _PARENT], origins[place - 1, _PICK]
+            origins.parents[place], origins.picks[place] = origins.parents[place - 1], origins.picks[place - 1]
             place -= 1
-        weights[place], origins[place, _PARENT], origins[place, _PICK] = weight, kernel, pick
+        weights[place], origins.parents[place], origins.picks[place] = weight, kernel, pick
 
 
 @subroutine
 def _split(
     now: _Mixtures, new: _Mixtures, j: int, sensors: Sensors, s: int, frame: Measurements, p_d: float, nu: Floats,
-    origins: Indices,
+    origins: _Origins,
 ) -> float:  # fmt: skip
     """Source j's kernels after sensor s, with the parent and the pick of each in `origins`. Returns their mass."""
     shares, first = new.weights[j], frame.starts[s]
@@ -136,17 +140,20 @@ def _split(
         if now.weights[j, k] > 0.0:
             _rank(shares, origins, now.weights[j, k] * (1.0 - p_d), k, _MISS)
             for m in range(first, frame.starts[s + 1]):
-                firm, wrong = _gains(now, j, k, sensors, s, frame, m)
+                firm, wrong = _gains(now, j, k, sensors, frame, m)
                 _rank(shares, origins, p_d * nu[m - first] * firm, k, m)
                 _rank(shares, origins, p_d * nu[m - first] * wrong, k, _WRONG - m)
     mass = 0.0
     for child in range(_KERNELS):
-        if shares[child] <= _NEGLIGIBLE * shares[0]:
+        if shares[child] <= NEGLIGIBLE * shares[0]:
             shares[child] = 0.0
             continue
-        k, m = origins[child, _PARENT], origins[child, _PICK]
-        residual = frame.values[m] - now.expected[j, k] if m >= 0 else 0.0
-        log_density, precision = as_firm(sensors, s, residual, now.spreads[j, k]) if m >= 0 else (0.0, 0.0)
+        k, m = origins.parents[child], origins.picks[child]
+        residual = log_density = precision = 0.0
+        if m >= 0:
+            residual = frame.values[m] - now.expected[j, k]
+            log_density, weight = log_firm_density(sensors.errors, residual, now.spreads[j, k])
+            precision = 1.0 / (now.spreads[j, k] + 1.0 / weight)
         correct(now.kernels[j, k], residual, precision, new.kernels[j, child])
         new.likelihoods[j, child] = now.likelihoods[j, k] + log_density
         mass += shares[child]
@@ -167,16 +174,16 @@ def _bid(
         if len(bids) and now.weights[j, k] > 0.0:
             value, spread, curvature = expect(now.kernels[j, k], now.kernels[j, k, MEAN], sensors, s)
             now.expected[j, k], now.spreads[j, k] = value, spread + curvature
-            sources.curved[j] |= curvature > _CURVED * sensors.variances[s]
+            sources.curved[j] |= curvature > _CURVED * sensors.errors.variance
             for m in range(len(bids)):
-                firm, wrong = _gains(now, j, k, sensors, s, frame, frame.starts[s] + m)
+                firm, wrong = _gains(now, j, k, sensors, frame, frame.starts[s] + m)
                 bids[m] += detection * (firm + wrong)
 
 
 @subroutine
 def _trace_picks(sources: _Sources, j: int, k: int, picks: Indices) -> None:
     for s in range(len(picks) - 1, -1, -1):
-        k, picks[s] = sources.origins[s, j, k, _PARENT], sources.origins[s, j, k, _PICK]
+        k, picks[s] = sources.parents[s, j, k], sources.picks[s, j, k]
 
 
 @subroutine
@@ -192,9 +199,9 @@ def _finish(
             change = (
                 fit(now.kernels[j, k], sources.priors[j], picks, sensors, frame.values, room) - now.likelihoods[j, k]
             )
-        if not change > _FAILED:
+        if not change > UNHEARD:
             correct(sources.priors[j], 0.0, 0.0, now.kernels[j, k])
-            change = _FAILED
+            change = UNHEARD
         weights[k] = math.log(weights[k]) + change if weights[k] > 0.0 else -math.inf
         if weights[k] > weights[heaviest]:
             heaviest = k
@@ -232,7 +239,7 @@ def _sensor_loop(
         correct(sources.priors[j], 0.0, 0.0, now.kernels[j, 0])
         now.weights[j, 0] = 1.0
 
-    for s in range(len(sensors.variances)):
+    for s in range(len(sensors.a)):
         size = frame.starts[s + 1] - frame.starts[s]
         detected, unclaimed = np.empty((count, size)), np.empty(size)
         for m in range(size):
@@ -243,7 +250,8 @@ def _sensor_loop(
             _bid(now, sources, j, sensors, s, frame, detection, detected[j])
         _, nu, _ = associate(sources.missed, detected, unclaimed)
         for j in range(count):
-            mass = _split(now, new, j, sensors, s, frame, sources.p_d[j, s], nu[j], sources.origins[s, j])
+            origins = _Origins(sources.parents[s, j], sources.picks[s, j])
+            mass = _split(now, new, j, sensors, s, frame, sources.p_d[j, s], nu[j], origins)
             after.log_ratios[j] += math.log(mass)
         now, new = new, now
 

@@ -27,7 +27,6 @@ from pfl_sim.model.compiled.algebra import (
 from pfl_sim.model.geometry import Floats, Region
 
 POSITION, VELOCITY, STATE_SIZE = slice(0, 3), slice(3, 6), 6
-_TINY = 1e-300  # stands in for a fixed axis's variance as a divisor
 
 
 class Box(NamedTuple):
@@ -177,7 +176,8 @@ def confined(position: Vector, spread: Symmetric, box: Box) -> Vector:
     for _ in range(3):
         excess, wall, farthest, pull = plus(position, -1.0, _clipped(position, box)), 0, 0.0, 0.0
         for axis in range(3):
-            own = excess[axis] / max(spread[PLACES[axis][axis]], _TINY)
+            variance = spread[PLACES[axis][axis]]
+            own = excess[axis] / variance if variance > 0.0 else 0.0
             if own * excess[axis] > farthest:
                 wall, farthest, pull = axis, own * excess[axis], own
         x, y, z = PLACES[wall]

@@ -11,13 +11,10 @@ from typing import NamedTuple
 from pfl_sim.compiling.by_reference import by_reference
 from pfl_sim.compiling.jit import inlined, subroutine
 from pfl_sim.flow.compiled.tdoa import curvature_variance
-from pfl_sim.model.arrivals import ROUGH
 from pfl_sim.model.compiled.algebra import Symmetric, Vector, dot, plus, times, vector_at
+from pfl_sim.model.compiled.errors import RangeErrors, log_firm_density
 from pfl_sim.model.compiled.projection import place
-from pfl_sim.model.compiled.propagation import (
-    Medium,
-    range_from,
-)
+from pfl_sim.model.compiled.propagation import Medium, range_from
 from pfl_sim.model.geometry import Floats, Indices
 from pfl_sim.tracking.gaussians import position_of, spread_of
 
@@ -30,17 +27,13 @@ _CONVERGED = 1e-3  # in χ²
 
 @by_reference
 class Sensors(NamedTuple):
-    """In metres. Sensor s measures |x - a| - |x - b|, or else |x - a| plus the emission time."""
+    """In metres. Sensor s measures the range to a less that to b, or else the range to a plus the emission time."""
 
     a: Floats  # (sensors, 3)
     b: Floats
     differences: bool
-    variances: Floats  # (sensors,), of the noise
-    medium: Medium  # from a state's position to the receivers' coordinates
-    # The rest is for arrivals; see `model.arrivals.Errors`.
-    rough_share: float = 0.0
-    wrong_share: float = 0.0
-    wrong_width: float = 1.0
+    errors: RangeErrors
+    medium: Medium
 
 
 @inlined
@@ -87,25 +80,6 @@ def _log_normal(residual: float, variance: float) -> float:
 
 
 @subroutine
-def as_firm(sensors: Sensors, s: int, residual: float, spread: float) -> tuple[float, float]:
-    """The log density of a residual from a prediction of variance `spread`, and the mean of its precision."""
-    fine, rough = spread + sensors.variances[s], spread + ROUGH**2 * sensors.variances[s]
-    log_fine = _log_normal(residual, fine) + math.log((1.0 - sensors.wrong_share) * (1.0 - sensors.rough_share))
-    if sensors.rough_share == 0.0:
-        return log_fine, 1.0 / fine
-    log_rough = _log_normal(residual, rough) + math.log((1.0 - sensors.wrong_share) * sensors.rough_share)
-    odds = math.exp(log_fine - log_rough)
-    return log_rough + math.log1p(odds), (odds / fine + 1.0 / rough) / (odds + 1.0)
-
-
-@inlined
-def as_wrong(sensors: Sensors, residual: float, spread: float) -> float:
-    """The density of a residual as a wrong peak's."""
-    square = sensors.wrong_width**2 + spread
-    return sensors.wrong_share * math.sqrt(square) / (math.pi * (square + residual * residual))
-
-
-@subroutine
 def fit(kernel: Floats, prior: Floats, picks: Indices, sensors: Sensors, values: Floats, at: Floats) -> float:
     """Refit a kernel to its prior and its picks by reweighted Gauss-Newton, in place.
 
@@ -119,7 +93,7 @@ def fit(kernel: Floats, prior: Floats, picks: Indices, sensors: Sensors, values:
         for s in range(len(picks)):
             if picks[s] >= 0:
                 exact = values[picks[s]] - _value_at(at, sensors, s)
-                log_density, precision = as_firm(sensors, s, exact, 0.0)
+                log_density, precision = log_firm_density(sensors.errors, exact, 0.0)
                 value, spread, _ = expect(kernel, at, sensors, s)
                 residual, variance = values[picks[s]] - value, spread + 1.0 / precision
                 # Laplace: the Gaussian of this weight, scaled to the true density at the fit.
@@ -128,7 +102,9 @@ def fit(kernel: Floats, prior: Floats, picks: Indices, sensors: Sensors, values:
         moved = 0.0
         for s in range(len(picks)):
             if picks[s] >= 0:
-                moved += (_value_at(kernel[MEAN], sensors, s) - _value_at(at, sensors, s)) ** 2 / sensors.variances[s]
+                moved += (
+                    _value_at(kernel[MEAN], sensors, s) - _value_at(at, sensors, s)
+                ) ** 2 / sensors.errors.variance
         if moved < _CONVERGED:
             return log_likelihood
     return log_likelihood if moved < 1.0 else -math.inf

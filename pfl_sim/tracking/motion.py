@@ -8,10 +8,9 @@ import numpy as np
 from numba.extending import register_jitable
 
 from pfl_sim.compiling.jit import subroutine
-from pfl_sim.flow.kernels import Kernels
 from pfl_sim.model.compiled.algebra import Vector
 from pfl_sim.model.geometry import Floats
-from pfl_sim.tracking.gaussians import STATE_SIZE, VELOCITY, Axes
+from pfl_sim.tracking.gaussians import STATE_SIZE, Axes
 
 LOG_SWERVE = math.log(1e-3)  # the chance, in one step, of a sudden change of velocity
 
@@ -66,10 +65,3 @@ def process_noise(steps: Floats, diffusions: Floats, axes: Axes) -> Floats:
     """The Q of `advance`, for each step."""
     powers = np.array([[steps**2 / 3, steps / 2], [steps / 2, np.ones_like(steps)]]) * diffusions * np.abs(steps)
     return np.einsum("abk,ij->kaibj", powers, np.diag(axes.free)).reshape(-1, STATE_SIZE, STATE_SIZE)
-
-
-def predict(state: Kernels, step: float, motion: Motion) -> Kernels:
-    """`advance`, for the rare use outside compiled code."""
-    F = np.eye(STATE_SIZE) + step * np.eye(STATE_SIZE, k=VELOCITY.start)
-    Q = process_noise(np.array([step]), np.array([motion.acceleration_std**2]), motion)
-    return Kernels(state.means @ F.T, F @ state.covariances @ F.T + Q)

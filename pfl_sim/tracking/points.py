@@ -15,16 +15,11 @@ from pfl_sim.tracking.scans import Detections, Predicted
 
 Points = NDArray[np.void]
 
-CONFIRM_ABOVE = 9.0  # log odds; clutter alone reaches them in less than one birth in e⁹
+SURE = 9.0  # log odds: above them a track is confirmed, as clutter is in under one birth in e⁹; below minus them, gone
 PROVEN = 25.0  # a log ratio that leaves no doubt of a source in its frame
-DORMANT = -9.0  # the least log odds of a confirmed track, which may only have fallen silent
-STEADY = 2 / 3  # a source that is heard in fewer of its frames has points only where it was heard
-GHOSTLY = 2.0  # the log odds of being a ghost from which a track yields to others
-_YIELDING = 2.0  # what it loses of its log claim for each further unit
+SELDOM = 1 / 3  # the duty below which a source's silent frames are too many, and say too little, to be gone over again
 _PATIENCE = 30.0  # the silence that ends a track, in times that its source sounds
-_SLOW, _CALM = 3.0, 0.15  # a frame's move in errors of the position, and its change in such moves
-_DUTY_WEIGHT = 2.0  # frames: how much the other sources' duty of sounding says of a new one's
-
+_DUTY_WEIGHT = 2.0  # frames: how much the other sources' duty says of a new one's
 
 _FIELDS = [
     ("track", np.int64),
@@ -36,19 +31,16 @@ _FIELDS = [
     ("prior_mean", float, 3),  # the position before this frame's update
     ("prior_covariance", float, (3, 3)),
     ("log_odds", float),  # that the source exists
-    ("calm", float),  # the most acceleration allowed it, until the motion is learnt
-    ("survival", float),  # the probability that it lasted from the point before
-    ("score", float),  # the log odds that it ever existed
+    ("hazard", float),  # it lasted from the point before with probability e^-hazard
+    ("score", float),  # its log odds at birth, plus each frame's gain since
     ("heard", float),  # the probability that it sounded in this frame, if it exists
     ("ratio", float),  # this frame's log ratio
     ("duty", float),  # the probability that it sounds in a frame
     ("trials", float),  # the number of frames that `duty` rests on
-    ("strength", float),  # its usual log ratio when it sounds
-    ("ghostly", float),  # the log odds that lately it has had half its due of picks, and not all
+    ("strength", float),  # its log ratio when it was last heard; infinite until its second frame
     ("heard_at", float),  # the time, the frame and the duty when it was last heard
     ("heard_in", np.int64),
     ("heard_duty", float),
-    ("found", np.bool_),  # by the search, and not by an update
     ("confirmed", np.bool_),
 ]
 POINT = np.dtype(_FIELDS, align=True)  # all but the picks, which come last
@@ -73,6 +65,11 @@ def only(points: Points, chosen: Mask | Indices) -> Points:
     return _opaque(points)[chosen].view(points.dtype)
 
 
+def split(points: Points) -> list[Points]:
+    """Views of each track's points."""
+    return np.split(points, np.flatnonzero(np.diff(points["track"])) + 1) if len(points) else []
+
+
 def positions_of(points: Points) -> Floats:
     return points["mean"][..., POSITION]
 
@@ -91,24 +88,10 @@ def newborn(found: Detections, index: int, time: float, log_rate: float, duty: f
     points["covariance"][:, POSITION, POSITION], points["prior_covariance"] = found.covariances, motion.anywhere
     points["log_odds"] = points["score"] = log_rate + found.log_ratios
     points["duty"] = points["heard_duty"] = duty
-    points["lag"], points["picks"], points["trials"] = found.lags, found.picks, _DUTY_WEIGHT
-    points["heard"], points["found"], points["strength"] = 1.0, True, math.inf
-    set_first_velocity(points, motion)
+    points["lag"], points["picks"], points["ratio"] = found.lags, found.picks, found.log_ratios
+    points["heard"], points["trials"], points["strength"] = 1.0, _DUTY_WEIGHT, math.inf
+    points["covariance"][:, VELOCITY, VELOCITY] = motion.speed_std**2 * np.diag(motion.free)
     return points
-
-
-def set_first_velocity(points: Points, motion: Motion) -> None:
-    """A source that one frame cannot prove is confirmed only if it is slow. Until more is known, it is taken to be."""
-    speeds, points["calm"] = np.full(len(points), motion.speed_std), math.inf
-    if not motion.learnt:
-        _, middle, largest = np.linalg.eigvalsh(spreads_of(points)).T
-        spreads = middle if motion.region.dimension == 3 else largest
-        slow = np.where(points["score"] < CONFIRM_ABOVE, _SLOW * np.sqrt(spreads) / motion.interval, math.inf)
-        if motion.stated.speed_std is None:
-            speeds = np.minimum(speeds, slow)
-        if motion.stated.acceleration_std is None:
-            points["calm"] = _CALM * slow / math.sqrt(motion.interval)
-    points["covariance"][:, VELOCITY, VELOCITY] = speeds[:, None, None] ** 2 * np.diag(motion.free)
 
 
 def still_followed(points: Points, time: float, motion: Motion) -> Mask:
@@ -118,9 +101,7 @@ def still_followed(points: Points, time: float, motion: Motion) -> Mask:
 
 
 def expectation(points: Points) -> Predicted:
-    """A ghost lives off a few sensors of a real source. One that seems to be yields to any other claim."""
-    yielding = np.exp(-_YIELDING * np.maximum(points["ghostly"] - GHOSTLY, 0))
-    sounding = expit(points["log_odds"]) * points["duty"] * yielding
+    sounding = expit(points["log_odds"]) * points["duty"]
     return Predicted(positions_of(points), spreads_of(points), sounding, points["mean"][:, VELOCITY], points["lag"])
 
 

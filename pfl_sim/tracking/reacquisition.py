@@ -12,15 +12,14 @@ from scipy.optimize import linear_sum_assignment
 
 from pfl_sim.flow.kernels import Kernels
 from pfl_sim.model.geometry import Floats, Indices, Mask
+from pfl_sim.model.picks import spare_picks
 from pfl_sim.tracking.gaussians import POSITION, VELOCITY, fuse, log_density
 from pfl_sim.tracking.motion import LOG_SWERVE, Motion, process_noise, swerve_diffusion
-from pfl_sim.tracking.points import CONFIRM_ABOVE, PROVEN, Points, log_gains, only, positions_of, spreads_of
-from pfl_sim.tracking.scans import UNHEARD, Detections, Scan, taken_by
+from pfl_sim.tracking.points import SURE, Points, log_gains, only, positions_of, spreads_of
+from pfl_sim.tracking.scans import UNHEARD, Detections
 
-_WEAK = 0.6  # of a track's usual log ratio
+_WEAK = 0.6  # of a track's last log ratio
 _MARGIN = 1.0  # in log odds: a link that is hardly better than a birth is not made
-_CHALLENGER = -4.0  # the most log odds of a new source whose measurements a track explains better
-_CREDIBLE = 3.0  # the log odds, as a new source, from which a find may fully stand for a swerve
 
 
 class Doubted(NamedTuple):
@@ -40,25 +39,15 @@ class _Pairs(NamedTuple):
 
 
 def in_doubt(ahead: Points, heard: Detections, slack: float, log_rate: float, motion: Motion) -> Mask:
-    """The tracks that were heard much less well than usual, where a birth is as likely, or that are likely gone."""
+    """The tracks that were heard much less well than last time, where a birth is as likely, or that are likely gone."""
     density = log_density(heard.positions - positions_of(ahead), spreads_of(ahead), motion)
     log_sounding = np.log(ahead["duty"]) - np.logaddexp(0, -ahead["log_odds"])
     unexpected = log_sounding + density < log_rate - math.log(motion.region.volume) + _MARGIN
     # So few picks fit a whole curve of positions: the track may be a ghost that lives off an unseen source.
-    unchecked = (heard.picks >= 0).sum(axis=1) <= motion.region.dimension
-    least = np.maximum(_WEAK * ahead["strength"], ahead["strength"] - slack)
+    unchecked = spare_picks(heard.picks >= 0, motion.region.dimension) <= 0
+    weak = (heard.log_ratios < _WEAK * ahead["strength"]) | (ahead["strength"] > heard.log_ratios + slack)
     unlikely = ahead["log_odds"] + log_gains(ahead, heard.log_ratios) < 0
-    return unexpected | unchecked | unlikely | (heard.log_ratios < least)
-
-
-def silence_followers(heard: Detections, doubted: Mask, frame: Scan) -> None:
-    """Take their picks from the doubted tracks that have none but those of proven ones.
-
-    Where clutter is rare, BP credits a track with a few measurements before a later sensor shows whose they are.
-    """
-    owned = taken_by(frame, heard.picks[~doubted & (heard.log_ratios > PROVEN)])[heard.picks]
-    followers = doubted & owned.any(axis=1) & (owned | (heard.picks < 0)).all(axis=1) & (heard.log_ratios < PROVEN)
-    heard.log_ratios[followers], heard.picks[followers] = UNHEARD, -1
+    return unexpected | unchecked | unlikely | weak
 
 
 def link(doubted: Doubted, found: Detections, log_rate: float, motion: Motion) -> Detections:
@@ -74,7 +63,7 @@ def link(doubted: Doubted, found: Detections, log_rate: float, motion: Motion) -
     silent = np.logaddexp(0, log_odds + np.log1p(-duty))[:, None]
     born = np.logaddexp(0, log_rate + found.log_ratios)
     picks = heard.picks[doubted.rows, None]
-    clash = ((picks == found.picks) & (picks >= 0)).any(axis=2) & ((own > silent + _MARGIN) | (born > CONFIRM_ABOVE))
+    clash = ((picks == found.picks) & (picks >= 0)).any(axis=2) & ((own > silent + _MARGIN) | (born > SURE))
     apart = np.where(clash, np.maximum(own, silent + born), own + born)
     same = (log_odds + np.log(duty))[:, None] + pairs.log_ratios
     advantage = np.maximum(same - apart - _MARGIN, 0)
@@ -93,8 +82,8 @@ def link(doubted: Doubted, found: Detections, log_rate: float, motion: Motion) -
     # A find that lost its measurements to a track somewhere else may still win in the next frames.
     kept = ~(beaten & (same > silent + born)).any(axis=0)
     kept[columns] = False
-    capped = np.minimum(found.log_ratios, np.where(beaten.any(axis=0), _CHALLENGER - log_rate, np.inf))
-    return found._replace(log_ratios=capped).only(kept)
+    denied = np.where(beaten, own - silent, 0).max(axis=0)  # the evidence that the track would lose
+    return found._replace(log_ratios=found.log_ratios - denied).only(kept)
 
 
 def _as_known_sources(tracks: Points, steps: Floats, found: Detections, log_rate: float, motion: Motion) -> _Pairs:
@@ -106,7 +95,7 @@ def _as_known_sources(tracks: Points, steps: Floats, found: Detections, log_rate
     widening = (diffusions * np.abs(steps) ** 3 / 3)[..., None, None] * np.diag(motion.free)
     steady, swerved = log_density(misses, spreads, motion), log_density(misses, spreads + widening, motion)
     # Every frame has faint ghosts, and one would now and then lure a track away.
-    swerved += LOG_SWERVE + np.minimum(log_rate + found.log_ratios - _CREDIBLE, 0)
+    swerved += LOG_SWERVE + np.minimum(log_rate + found.log_ratios, 0)
     log_ratios = found.log_ratios + math.log(motion.region.volume) + np.maximum(steady, swerved)
     return _Pairs(log_ratios, np.where(steady > swerved, 0.0, diffusions))
 
@@ -115,7 +104,6 @@ def _adopt(adopting: Doubted, found: Detections, diffusions: Floats, motion: Mot
     """Each of the tracks takes one find, in place of what it had heard."""
     ahead, heard, rows, steps = adopting
     ahead["covariance"][rows] += process_noise(steps[rows], diffusions, motion)
-    ahead["found"][rows] = True
     positions = positions_of(ahead)[rows] + (found.lags - ahead["lag"][rows])[:, None] * ahead["mean"][rows, VELOCITY]
     predicted = Kernels(positions, spreads_of(ahead)[rows])
     heard.positions[rows], heard.covariances[rows] = fuse(

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pfl_sim.flow.compiled.update import FlowUpdate, pack
+from pfl_sim.flow.moments import mixture_moments
 from pfl_sim.inference.estimate import Diagnostics
 from pfl_sim.inference.methods import Method
 from pfl_sim.inference.paper.delays.births import Mixture
@@ -15,10 +16,10 @@ from pfl_sim.inference.paper.delays.sensor_loop import (
     update_existence,
 )
 from pfl_sim.model.geometry import Floats, Setup
+from pfl_sim.tracking.gaussian_sum import NEGLIGIBLE
 from pfl_sim.tracking.scans import UNHEARD, Predicted
 
 _MOST_PARTICLES = 20_000  # for a known source; N_p is sized for a whole region, a hundred million times as large
-_NEGLIGIBLE = 1e-5  # of a belief's mass
 _LEAST_SOUNDING = 0.01  # the sensor loop would prune a dormant track before its first measurement
 
 
@@ -28,7 +29,7 @@ class _PredictedMixtures(MixtureBeliefs):
         flow = FlowUpdate(setup, method.schedule.build(), method.kind.diffusion(method), method.samples)
         count = len(predicted.sounding)
         kernels = Mixture(pack(predicted.positions, predicted.covariances), np.ones(count))
-        super().__init__(kernels, flow, method.kernels, rng, Diagnostics(), _NEGLIGIBLE)
+        super().__init__(kernels, flow, method.kernels, rng, Diagnostics(), NEGLIGIBLE)
         self.starts = np.array([0, *range(count + 1)], np.int64)  # an empty prior, then a kernel for each source
 
 
@@ -62,9 +63,5 @@ def update_by_sampling(
     log_ratios = np.full(len(positions), UNHEARD)  # for those that the loop pruned
     log_ratios[rows] = log_masses
     for belief, row in enumerate(rows.tolist(), 1):
-        weights, means, spreads = beliefs.support(belief)
-        positions[row] = np.einsum("k,ki->i", weights, means)
-        offsets = means - positions[row]
-        covariances[row] = np.einsum("k,kij->ij", weights, spreads)
-        covariances[row] += np.einsum("k,ki,kj->ij", weights, offsets, offsets)
+        positions[row], covariances[row] = mixture_moments(*beliefs.support(belief))
     return positions, covariances, log_ratios

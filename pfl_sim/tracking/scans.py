@@ -27,12 +27,11 @@ class Detections(NamedTuple):
     log_ratios: Floats  # the log odds of the measurements with this source, against those without it
     picks: Indices  # (sources, sensors): the likeliest measurement's place in the frame, or -1
     lags: Floats  # how long after the frame's time it sounded, in s; 0 where a frame is one instant
-    due: Floats  # the mean number of picks of a source there; only an update need say
 
     @staticmethod
     def nothing(sensors: int) -> "Detections":
         return Detections(
-            np.empty((0, 3)), np.empty((0, 3, 3)), np.empty(0), np.empty((0, sensors), np.int64), *np.empty((2, 0))
+            np.empty((0, 3)), np.empty((0, 3, 3)), np.empty(0), np.empty((0, sensors), np.int64), np.empty(0)
         )
 
     def only(self, rows: Indices | Mask) -> "Detections":
@@ -48,7 +47,7 @@ class Scan(Protocol):
 
     @property
     def slack(self) -> float:
-        """How far a track's log ratio may fall below its usual one before a search is worth its cost."""
+        """How far a track's log ratio may fall below its last one before a search is worth its cost."""
 
     def update(self, predicted: Predicted, taken: Mask) -> Detections:
         """Update the known sources, which compete for the measurements."""

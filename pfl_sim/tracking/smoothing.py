@@ -21,13 +21,8 @@ from pfl_sim.tracking.motion import LOG_SWERVE, Motion, advance, swerve_diffusio
 from pfl_sim.tracking.points import Points, positions_of, spreads_of
 
 SETTLED = 30  # points: farther ones say nothing more of a track's state
-_WEAK_EQUIVALENT = 0.5  # it leaves more than this share of the prior's variance
-_FARTHEST = 3.0  # standard deviations by which a weak measurement may differ from the prior
-_SURPRISE = 9.0  # a measurement's χ² below which no swerve can pay for itself
+_FARTHEST = 3.0  # standard deviations by which a measurement that tells nothing may differ from the prior
 _BROAD = 1e6  # times a point's variance: as good as knowing nothing, and still well conditioned
-_UNKNOWN_SPEED = 10.0  # times the fastest that is expected: the same for a velocity
-_UNDECIDED = -1.0  # in place of a swerve
-_STEADY, _SWERVING, _ATTEMPTS = 0, 1, 3  # at a step; the last is steady again, if that was better
 
 
 @by_reference
@@ -70,7 +65,7 @@ def equivalents_of(points: Points, motion: Motion) -> Equivalents:
     # Doubt about the association can widen a position or shift it without narrowing it. No measurement does that.
     left = np.clip(left, 1e-30, 1 - 1e-12)
     surprise = times(axes, centres - points["prior_mean"]) / np.sqrt(1 - left)
-    surprise = np.where(left > _WEAK_EQUIVALENT, np.clip(surprise, -_FARTHEST, _FARTHEST), surprise)
+    surprise = np.clip(surprise, -_FARTHEST / left, _FARTHEST / left)
     H = np.sqrt(1 / left - 1)[..., None] * axes
     y = surprise / np.sqrt(left) - times(H, centres - points["prior_mean"])
     widths = np.minimum(_BROAD * np.trace(spreads, axis1=1, axis2=2)[:, None], motion.region.sides**2)
@@ -82,7 +77,7 @@ def run_filter(
 ) -> Filtered:
     """Filter each track. Unless the `swerves` are given, one is put wherever it explains a measurement better."""
     count = len(equivalents.times)
-    swerves = np.full(count, _UNDECIDED) if swerves is None else swerves.copy()
+    swerves = np.full(count, np.nan) if swerves is None else swerves.copy()
     ahead, after = (Kernels(np.zeros((count, STATE_SIZE)), np.zeros((count, STATE_SIZE, STATE_SIZE))) for _ in range(2))
     speed_std = speed_std or motion.speed_std
     law = _Law(float(motion.acceleration_std**2), float(speed_std**2), float(motion.swerve_std), motion.box.free)
@@ -93,7 +88,7 @@ def smooth(equivalents: Equivalents, motion: Motion, leave_own_out: bool = False
     """Each point's state given its whole track: the forward filter times the backward one's prediction."""
     forward = run_filter(equivalents, motion)
     # The prior on a track's first velocity is in the forward filter, and must not count twice.
-    unknown_speed = _UNKNOWN_SPEED * max(motion.speed_std, motion.swerve_std)
+    unknown_speed = math.sqrt(_BROAD) * motion.speed_std
     swerves_back = np.append(forward.swerves[:1], forward.swerves[:0:-1])
     future = run_filter(equivalents.reversed(), motion, unknown_speed, swerves_back).predicted
     return fuse(forward.predicted if leave_own_out else forward.updated, future.only(slice(None, None, -1)), motion)
@@ -129,14 +124,14 @@ def _copy(states: Kernels, row: int, to_states: Kernels, to: int) -> None:
 
 @compiled
 def _filter(seen: Equivalents, law: _Law, swerves: Floats, ahead: Kernels, after: Kernels, gain: Floats) -> float:
-    """Fill in the states and the undecided swerves, and return the log likelihood. `gain` is room to work in."""
+    """Fill in the states and the swerves that are NaN, and return the log likelihood. `gain` is room to work in."""
     total = 0.0
     for k in range(len(seen.times)):
         first = k == 0 or seen.tracks[k] != seen.tracks[k - 1]
-        step, undecided = seen.times[k] - seen.times[k - 1], swerves[k] == _UNDECIDED and not first
-        swerves[k] = max(swerves[k], 0.0)
+        step, undecided = seen.times[k] - seen.times[k - 1], math.isnan(swerves[k]) and not first
+        swerves[k] = swerves[k] if swerves[k] > 0.0 else 0.0
         steady = value = 0.0
-        for attempt in range(_ATTEMPTS):
+        while True:  # steadily; if that is a surprise, with a swerve; and if that was no better, steadily again
             if first:
                 for i in range(3):
                     ahead.means[k, i], ahead.covariances[k, i, i] = seen.centres[k, i], seen.widths[k, i]
@@ -146,14 +141,19 @@ def _filter(seen: Equivalents, law: _Law, swerves: Floats, ahead: Kernels, after
                 advance(ahead.means[k], ahead.covariances[k], step, law.diffusion + swerves[k], law.free)
             _copy(ahead, k, after, k)
             value, chi2 = _observe(after.means[k], after.covariances[k], seen.centres[k], seen.H[k], seen.y[k], gain)
-            if attempt == _STEADY and undecided and chi2 > _SURPRISE:
+            if not undecided:
+                break
+            if swerves[k] > 0.0:
+                if value + LOG_SWERVE >= steady:
+                    break
+                swerves[k], undecided = 0.0, False
+            else:
                 steady, miss = value, 0.0
                 for i in range(3):
                     miss += (seen.centres[k, i] - ahead.means[k, i]) ** 2
-                swerves[k] = swerve_diffusion(miss, step, dot(law.free, law.free), law.swerve_std)
-            elif attempt == _SWERVING and value + LOG_SWERVE < steady:
-                swerves[k] = 0.0
-            else:
-                break
+                if chi2 > -2.0 * LOG_SWERVE:  # or no swerve could pay for itself
+                    swerves[k] = swerve_diffusion(miss, step, dot(law.free, law.free), law.swerve_std)
+                if swerves[k] == 0.0:
+                    break
         total += value + (LOG_SWERVE if swerves[k] > 0.0 else 0.0)
     return total

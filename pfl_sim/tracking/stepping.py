@@ -13,17 +13,12 @@ from numpy.typing import NDArray
 
 from pfl_sim.compiling.jit import compiled, inlined, subroutine
 from pfl_sim.model.compiled.algebra import blend, plus, plus_outer, vector_at
-from pfl_sim.model.geometry import Indices
 from pfl_sim.tracking.gaussians import Box, condition, confined, log_sum, position_of, spread_of, velocity_of
 from pfl_sim.tracking.motion import Motion, advance
-from pfl_sim.tracking.points import DORMANT, GHOSTLY, POINT, Points, join
+from pfl_sim.tracking.points import POINT, SURE, Points, join
 from pfl_sim.tracking.scans import Detections
 
 _LIFETIME = 100.0  # in times that a source sounds
-_LEAST_HAZARD = 1e-3
-_LIKELY_SOUNDED = 4.0  # the prior log odds that a source sounded, where its picks are counted
-_MOST_GHOSTLY = 4 * GHOSTLY
-_RECENT = 0.2  # a frame's share in a track's usual log ratio
 
 Bytes = NDArray[np.uint8]
 
@@ -31,9 +26,8 @@ Bytes = NDArray[np.uint8]
 def predicted_to(points: Points, index: int, time: float, motion: Motion) -> Points:
     """The same tracks at another frame, earlier or later, before its measurements."""
     ahead = join([points])
-    _predict(
-        _as_bytes(ahead), int(index), time, float(motion.acceleration_std), motion.learnt, motion.interval, motion.box
-    )
+    variances = float(motion.acceleration_std**2), float(motion.speed_std**2)
+    _predict(_as_bytes(ahead), int(index), time, *variances, motion.interval, motion.box)
     return ahead
 
 
@@ -76,19 +70,22 @@ def _expit(log_odds: float) -> float:
 
 @compiled
 def _predict(
-    points: Bytes, index: int, time: float, acceleration_std: float, learnt: bool, interval: float, box: Box
+    points: Bytes, index: int, time: float, diffusion: float, speed_variance: float, interval: float, box: Box
 ) -> None:
     for row in range(len(points)):
         point = _as_point(points[row])
+        if math.isinf(point["strength"]) and point["heard_in"] == point["frame"]:
+            for i in range(3):  # more may be known of new sources' speed than at its birth
+                point["covariance"][i + 3, i + 3] = speed_variance * box.free[i]
         step = time + point["lag"] - point["time"]
-        acceleration = acceleration_std if learnt else min(point["calm"], acceleration_std)
-        advance(point["mean"], point["covariance"], step, acceleration * acceleration, box.free)
+        advance(point["mean"], point["covariance"], step, diffusion, box.free)
 
-        hazard = max(abs(step) * point["heard_duty"] / (_LIFETIME * interval), _LEAST_HAZARD)
-        log_odds = _log_odds_after(point["log_odds"], hazard)
-        point["log_odds"] = max(log_odds, DORMANT) if point["confirmed"] else log_odds
-        point["frame"], point["time"], point["survival"] = index, time + point["lag"], math.exp(-hazard)
-        point["found"] = False
+        point["hazard"] = abs(step) * point["heard_duty"] / (_LIFETIME * interval)
+        point["log_odds"] = _log_odds_after(point["log_odds"], point["hazard"])
+        if point["confirmed"] and point["log_odds"] < -SURE:  # it may only have fallen silent
+            point["score"] += -SURE - point["log_odds"]
+            point["log_odds"] = -SURE
+        point["frame"], point["time"] = index, time + point["lag"]
 
 
 @inlined
@@ -103,7 +100,7 @@ def _update(points: Bytes, heard: Detections, box: Box, judged: bool) -> None:
         point = _as_point(points[row])
         _absorb(point, heard, row, box)
         if judged:
-            _judge(point, heard.picks[row], heard.due[row])
+            _judge(point)
 
 
 @subroutine
@@ -127,22 +124,14 @@ def _absorb(point: Any, heard: Detections, row: int, box: Box) -> None:
 
 
 @subroutine
-def _judge(point: Any, picks: Indices, due: float) -> None:
-    """What an absorbed frame, with these picks where `due` were expected, says of the source itself."""
+def _judge(point: Any) -> None:
+    """What an absorbed frame says of the source itself."""
     log_ratio = point["ratio"]
     gain = log_sum(math.log1p(-point["duty"]), math.log(point["duty"]) + log_ratio)  # as `log_gains`
     point["log_odds"] += gain
     point["score"] += gain
     point["trials"] += 1.0
     point["duty"] += (point["heard"] - point["duty"]) / point["trials"]
-
-    # The log ratio of two Poisson counts, whose means are half the due and all of it.
-    shortfall = due / 2.0
-    for sensor in range(len(picks)):
-        shortfall -= math.log(2.0) * (picks[sensor] >= 0)
-    point["ghostly"] = min(max(point["ghostly"] + _expit(log_ratio + _LIKELY_SOUNDED) * shortfall, 0.0), _MOST_GHOSTLY)
-
     if gain > 0.0 and point["log_odds"] > 0.0:
-        usual = log_ratio if math.isinf(point["strength"]) else point["strength"]
-        point["strength"] = (1.0 - _RECENT) * usual + _RECENT * log_ratio
+        point["strength"] = log_ratio
         point["heard_at"], point["heard_in"], point["heard_duty"] = point["time"], point["frame"], point["duty"]

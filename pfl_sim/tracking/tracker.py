@@ -10,18 +10,16 @@ import numpy as np
 from scipy.special import expit
 
 from pfl_sim.model.geometry import Floats, Indices, Mask, Region
-from pfl_sim.tracking.backward import look_back, smooth_in_place, split
+from pfl_sim.tracking.backward import look_back, smooth_in_place
 from pfl_sim.tracking.forward import Filter
 from pfl_sim.tracking.gaussians import POSITION, confine
 from pfl_sim.tracking.motion import Motion, Stated
 from pfl_sim.tracking.motion_fit import MOST_FITTED, first_guess, fit_motion, usual_interval
-from pfl_sim.tracking.points import STEADY, Points
+from pfl_sim.tracking.points import SELDOM, Points, split
 from pfl_sim.tracking.scans import CachedScan, Scan, Scans
+from pfl_sim.tracking.smoothing import SETTLED
 
-_PILOT_FRAMES = 200
-_LEARNT_FROM = 60  # sounds: about what the pilot's fit rests on
-_RECENT = 32  # frames that give the usual interval, when only the past may be used
-_SILENT = 0.05  # the chance of having sounded below which a point cannot be a track's first or last
+_PILOT_FRAMES = 200  # at most; their searches are kept in memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,35 +51,34 @@ class Tracks:
 
 def _shown(track: Points) -> Mask:
     """The points where the source was heard, and those between them if it is heard in most frames."""
-    maybe = track["heard"] > _SILENT
-    between = (np.cumsum(maybe) > 0) & (np.cumsum(maybe[::-1])[::-1] > 0)
-    return (track["heard"] > 0.5) | (between & (track["heard"].mean() > STEADY))
+    heard = track["heard"] > 0.5
+    between = (np.cumsum(heard) > 0) & (np.cumsum(heard[::-1])[::-1] > 0)
+    return between if track["heard"].mean() > 1 - SELDOM else heard
 
 
 @dataclass(frozen=True, eq=False)
 class Tracker:
-    """`times` are the frames', in order; `propagation` is the signal's speed."""
+    """`times` are the frames', in order."""
 
     frames: Scans
     times: Floats
     region: Region
-    propagation: float
     stated: Stated = Stated()  # noqa: RUF009 (it is frozen)
     counted: Callable[[Iterable[Any]], Iterable[Any]] = field(default=iter)  # to show the progress through the frames
     _first_frames: dict[int, Scan] = field(default_factory=dict, init=False)
 
     def causal(self) -> Tracks:
         """Each row, and the motion that it was made with, goes by its own frame and the earlier ones alone."""
-        running, motion = self._run(None)
+        running, motion = self._run(None, 0)
         points = running.history()
-        steady = (points["heard"] > 0.5) | (points["duty"] > STEADY)
+        steady = (points["heard"] > 0.5) | (points["duty"] > 1 - SELDOM)
         return self._tracks(points[points["confirmed"] & (points["log_odds"] > 0) & steady], motion)
 
     def whole(self) -> Tracks:
         """Each row goes by the whole recording."""
         guess = self._guess(self.times)
-        running, motion = self._run(self._pilot(guess))
-        points = look_back(running.history(), self.frames, self.times, np.array(running.sizes), motion)
+        running, motion = self._run(*self._pilot(guess))
+        points = look_back(running.history(), self.frames, self.times, motion)
         del running
         motion = fit_motion(points[:MOST_FITTED], guess)
         smooth_in_place(points, motion)
@@ -97,21 +94,21 @@ class Tracker:
 
     def _guess(self, times: Floats) -> Motion:
         half = self.region.sides / 2
-        return first_guess(Region(-half, half), self.propagation, usual_interval(times), self.stated)
+        return first_guess(Region(-half, half), usual_interval(times), self.stated)
 
-    def _pilot(self, guess: Motion) -> Motion:
-        """The motion fitted to the first tracks, so that the run proper does not begin in ignorance."""
-        motion = guess
+    def _pilot(self, guess: Motion) -> tuple[Motion, int]:
+        """The motion fitted to the first tracks, so that the run proper does not begin in ignorance; and its sounds."""
+        motion, sounds = guess, 0
         if None in (self.stated.acceleration_std, self.stated.speed_std):
-            for index, (running, motion) in enumerate(self._steps(guess, 0)):  # noqa: B007
+            for index, (running, motion) in enumerate(self._steps(guess, 0)):
+                sounds = running.sounds
                 if motion.learnt or index >= _PILOT_FRAMES:
                     break
-        return motion
+        return motion, sounds
 
-    def _run(self, start: Motion | None) -> tuple[Filter, Motion]:
+    def _run(self, start: Motion | None, fitted_to: int) -> tuple[Filter, Motion]:
         last = Filter(self.frames.sensors), start or self._guess(self.times)
-        steps = self.counted(self._steps(start, _LEARNT_FROM if start and start.learnt else 0))
-        return deque(chain([last], steps), maxlen=1)[0]
+        return deque(chain([last], self.counted(self._steps(start, fitted_to))), maxlen=1)[0]
 
     def _steps(self, start: Motion | None, fitted_to: int) -> Iterator[tuple[Filter, Motion]]:
         """Filter frame by frame, and fit the motion again whenever the tracks have grown by half.
@@ -122,11 +119,9 @@ class Tracker:
         guess = self._guess(self.times if start else self.times[:1])
         motion = start or guess
         for index, time in enumerate(self.times.tolist()):
-            if not start and (index < _RECENT or index % _RECENT == 0):
-                guess = self._guess(self.times[max(index - _RECENT, 0) : index + 1])
+            if not start and (index < SETTLED or index % SETTLED == 0):
+                guess = self._guess(self.times[max(index - SETTLED, 0) : index + 1])
                 motion = replace(motion, interval=guess.interval) if fitted_to else guess
-                if index == 1:
-                    running.set_speed(guess)
             running.step(index, time, self._frame(index), motion)
             if running.sounds > fitted_to + min(fitted_to, MOST_FITTED) / 2 + 1:
                 motion, fitted_to = fit_motion(running.history(MOST_FITTED), guess), running.sounds

@@ -9,7 +9,6 @@ from pfl_sim.inference import warm_up as estimator
 from pfl_sim.inference.methods import Method
 from pfl_sim.model.geometry import Region, Setup
 from pfl_sim.model.propagation import Propagation
-from pfl_sim.model.tdoa import range_differences
 from pfl_sim.tracking.delays import DelayScans
 from pfl_sim.tracking.tracker import Tracker
 
@@ -20,6 +19,6 @@ def warm_up(name: str) -> None:
     receivers = np.vstack([np.eye(3), -np.eye(3)])
     pairs = np.array(list(itertools.combinations(range(6), 2)), np.int64)
     setup = Setup(receivers, pairs, Region(-np.ones(3), np.ones(3)), Propagation(1.0), 0.05, 0.95, 0.1)
-    delays = list(range_differences(np.full(3, 0.2), setup.sensors)[:, None])
+    delays = list(setup.range_differences(np.full(3, 0.2))[:, None])
     frames = DelayScans(setup, lambda _: delays, Method(name=name, samples=4096, kernels=8), 0)
-    Tracker(frames, np.arange(3.0), setup.region, setup.speed).whole()
+    Tracker(frames, np.arange(3.0), setup.region).whole()

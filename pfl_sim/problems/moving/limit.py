@@ -7,7 +7,6 @@ tracker, so that they can check it.
 import numpy as np
 
 from pfl_sim.model.geometry import Floats, Setup
-from pfl_sim.model.tdoa import range_difference_gradients, range_differences
 from pfl_sim.model.track_metric import Paths
 from pfl_sim.problems.moving.simulator import MovingScene, Traffic
 
@@ -19,8 +18,8 @@ def known_association(setup: Setup, traffic: Traffic, scene: MovingScene, cutoff
     truth, free = scene.truth, setup.region.free
     detected = np.concatenate([frame.detected for frame in scene.frames])
     measured = np.concatenate([frame.source_delays for frame in scene.frames]) * setup.speed
-    H = range_difference_gradients(truth.positions, setup.sensors)[..., free] * detected[..., None] / setup.range_std
-    errors = (measured - range_differences(truth.positions, setup.sensors)) / setup.range_std
+    H = setup.range_difference_gradients(truth.positions)[..., free] * detected[..., None] / setup.range_std
+    errors = (measured - setup.range_differences(truth.positions)) / setup.range_std
     offsets = (truth.positions - setup.region.centre)[:, free]
     precisions = H.mT @ H
     weighted = (H.mT @ errors[..., None] + precisions @ offsets[..., None])[..., 0]

@@ -30,12 +30,13 @@ class MovingScene:
     truth: Paths  # by frame, and then by label
 
 
-def simulate_moving(setup: Setup, traffic: Traffic, rng: np.random.Generator) -> MovingScene:
+def simulate_moving(setup: Setup, traffic: Traffic, rng: np.random.Generator, box: Region | None = None) -> MovingScene:
+    """The sources keep to the `box`, or else to the whole region."""
     moving, measuring = rng.spawn(2)
     return observe(
         setup,
         np.arange(traffic.frames, dtype=float) * traffic.frame_period,
-        draw_paths(setup.region, traffic, moving),
+        draw_paths(box or setup.region, traffic, moving),
         measuring,
     )
 

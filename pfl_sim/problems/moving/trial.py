@@ -41,7 +41,7 @@ def traffic_of(scenario: MovingScenario) -> Traffic:
 
 def draw(scenario: MovingScenario, rng: np.random.Generator) -> Scene:
     setup = scenario.build()
-    truth = simulate_moving(setup, traffic_of(scenario), rng)
+    truth = simulate_moving(setup, traffic_of(scenario), rng, scenario.source_box())
     motion = Stated(scenario.acceleration_std, scenario.speed_std)
     return Scene(truth, Recording(setup, truth.times, [frame.delays for frame in truth.frames], motion))
 
@@ -49,7 +49,7 @@ def draw(scenario: MovingScenario, rng: np.random.Generator) -> Scene:
 def estimate(recording: Recording, method: TrackingMethod, rng: np.random.Generator) -> Tracks:
     setup, stated = recording.setup, Stated() if method.fit_motion else recording.motion
     frames = DelayScans(setup, recording.delays.__getitem__, method, int(rng.integers(2**63)))
-    tracker = Tracker(frames, recording.times, setup.region, setup.speed, stated)
+    tracker = Tracker(frames, recording.times, setup.region, stated)
     return tracker.causal() if method.causal else tracker.whole()
 
 

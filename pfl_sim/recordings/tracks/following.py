@@ -34,10 +34,11 @@ def follow(fitted: Fitted, schedule: Schedule, shown: bool = False) -> Followed:
     steps, options, array = steps_of(fitted, schedule, shown), schedule.options, fitted.model.array
     stated = Stated(options.acceleration_std, options.speed_std, options.longest_gap)
     counted = partial(progress, total=len(steps.times), unit="sound" if steps.at_sounds else "frame", shown=shown)
-    tracker = Tracker(steps, steps.times, array.space.region, array.speed, stated, counted)
+    tracker = Tracker(steps, steps.times, array.space.region, stated, counted)
     tracks = tracker.causal() if options.causal else tracker.whole()
     if steps.at_sounds:
         tracks = tracks[tracks.heard > 0.5]
+        tracks = replace(tracks, existence=tracks.existence * steps.existence[tracks.frame])
     tracks = replace(tracks, covariances=tracks.covariances * fitted.widening)
 
     source_of = np.full(len(fitted.request.used), -1)

@@ -1,6 +1,5 @@
 """A fitted recording as the steps that the tracker takes, in order of time."""
 
-import math
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from itertools import pairwise
@@ -10,7 +9,7 @@ import numpy as np
 from scipy.special import logit
 
 from pfl_sim.model.arrivals import Pulses
-from pfl_sim.model.geometry import Delays, Floats, Indices, Mask
+from pfl_sim.model.geometry import Delays, Floats, Indices
 from pfl_sim.recordings.calibration.fit import Fitted
 from pfl_sim.recordings.estimating import estimate
 from pfl_sim.recordings.flags import judge
@@ -22,7 +21,6 @@ from pfl_sim.recordings.tracks.schedule import Schedule
 from pfl_sim.tracking.arrivals import ArrivalScan
 from pfl_sim.tracking.delays import DelayScans
 from pfl_sim.tracking.fixes import Fix
-from pfl_sim.tracking.gaussians import Axes
 from pfl_sim.tracking.scans import Detections, Scan
 
 _LONG_FRAME = 8.0  # crossings of the array: such a frame may hold several sounds of one source
@@ -39,6 +37,7 @@ class Steps(ABC):
     frame_of: Indices  # each step's frame of the recording
     times: Floats  # as in `Schedule`
     at_sounds = False  # whether each step is one sound, and so a track has no row at the others
+    existence: Floats  # if so, the probability of each that it is a source at all
 
     @abstractmethod
     def __getitem__(self, index: int) -> Scan: ...
@@ -93,9 +92,7 @@ class _Delays(_ByFrame):
         model, request = fitted.model, fitted.request
         assert isinstance(model, DelayModel)
         self._model, self.sensors = model, len(model.pairs)
-        self._frames = DelayScans(
-            model.setup, self._delays, request.method, request.options.seed, self._listening, model.array.space
-        )
+        self._frames = DelayScans(model.setup, self._delays, request.method, request.options.seed, model.array.space)
 
     def __getitem__(self, index: int) -> Scan:
         return self._frames[index]
@@ -107,9 +104,6 @@ class _Delays(_ByFrame):
         delays = self._model.corrected(piece)
         starts = np.searchsorted(piece.sensor_of, np.arange(self.sensors + 1)).tolist()
         return [delays[start:stop] for start, stop in pairwise(starts)]
-
-    def _listening(self, index: int) -> Mask:
-        return self._model.listening(*self._pieces[index])[0]
 
     def assign(self, step_of: Indices, picks: Indices, source_of: Indices) -> None:
         for pieces, holders in zip(self._pieces, self._holders(step_of, picks), strict=True):
@@ -163,10 +157,10 @@ class _Arrivals(_ByFrame):
         found, positions = solution.found, solution.positions
         log_odds = logit(np.minimum(solution.existence, _SUREST)) if found is None else found.log_evidence
         picks = np.where(solution.firm if found is None else found.picked, solution.places, -1)
-        emitted = pulses.times[solution.places] - model.array.ranges(positions) / model.array.speed
+        emitted = pulses.times[solution.places] - model.array.travel_times(positions)
         lags = (emitted * solution.weights).sum(axis=1) / np.maximum(solution.weights.sum(axis=1), 1e-300)
         covariances = judge(model, solution, 1.0).covariances
-        return Detections(positions - model.array.space.region.centre, covariances, log_odds, picks, lags, 0 * lags)
+        return Detections(positions - model.array.space.region.centre, covariances, log_odds, picks, lags)
 
     def assign(self, step_of: Indices, picks: Indices, source_of: Indices) -> None:
         merged = (self._merged(pieces).places if len(pieces) > 1 else slice(None) for pieces in self._pieces)
@@ -185,19 +179,17 @@ class _Sounds(Steps):
     sensors, at_sounds = 1, True
 
     def __init__(self, fitted: Fitted, schedule: Schedule, shown: bool) -> None:
-        self._findings, self._axes = estimate(fitted, shown), Axes(fitted.model.array.space.region)
+        self._findings = estimate(fitted, shown)
         sources, timing = self._findings.sources, timing_of(self._findings)
         times = schedule.times[sources.frame_of] + timing.whole + timing.fraction
         self._order = np.argsort(times, kind="stable")[: np.isfinite(times).sum()]
         self.frame_of, self.times = sources.frame_of[self._order], times[self._order]
+        self.existence = sources.existence[self._order]
 
     def __getitem__(self, index: int) -> Scan:
         fitted, sources, row = self._findings.fitted, self._findings.sources, self._order[index]
-        region, existence = fitted.model.array.space.region, min(sources.existence[row], _SUREST)
-        log_odds = math.log(existence / (1 - existence))
-        return Fix(
-            self._axes, sources.positions[row] - region.centre, sources.covariances[row] / fitted.widening, log_odds
-        )
+        centre = fitted.model.array.space.region.centre
+        return Fix(sources.positions[row] - centre, sources.covariances[row] / fitted.widening)
 
     def assign(self, step_of: Indices, picks: Indices, source_of: Indices) -> None:
         holders, rows = np.full(len(self._findings.sources.existence) + 1, -1), np.flatnonzero(picks[:, 0] >= 0)

@@ -13,7 +13,7 @@ from pfl_sim.recordings.checking import check
 from pfl_sim.recordings.estimating import Findings
 from pfl_sim.recordings.inputs import ArrivalRows
 from pfl_sim.recordings.located import assignment_table, receiver_table, settings_of, source_table, timing_of
-from pfl_sim.recordings.scoring import score_table, scored_groups
+from pfl_sim.recordings.scoring import score_table, scored_groups, with_scored_truth
 from pfl_sim.recordings.tracks.following import Followed
 from pfl_sim.tracking.gaussians import VELOCITY
 
@@ -97,7 +97,8 @@ def _track_table(followed: Followed, sources: pd.DataFrame) -> pd.DataFrame:
 
 def _score_table(followed: Followed) -> pd.DataFrame:
     """`locate`'s scores, with GOSPA and its parts. Switches need a truth that says which source is which."""
-    findings, emissions = followed.findings, _since_frame(followed)
+    emissions = _since_frame(followed)
+    findings = with_scored_truth(followed.findings, emissions)
     request, scores = findings.fitted.request, score_table(findings, emissions)
     truth, site, ospa = request.truth, request.site, request.ospa
     assert truth is not None

@@ -22,7 +22,7 @@ def plot_tracked(followed: Followed, path: Path) -> None:
     site, times, truth = request.site, tracks.time, None
     if request.truth is not None:
         true_times = np.append(schedule.times, np.nan)[np.minimum(request.truth.frame_of, len(schedule.times))]
-        if schedule.origin == "arrivals" and request.truth.times is not None:
+        if (schedule.origin == "arrivals" or request.truth.by_time) and request.truth.times is not None:
             true_times = request.truth.times - schedule.start
         rows = len(times) + np.arange(len(true_times))
         truth, times = (
