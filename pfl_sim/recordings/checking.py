@@ -1,5 +1,6 @@
 """The fourth stage: warns of everything in the findings that their owner should look at."""
 
+from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
@@ -7,14 +8,15 @@ import numpy as np
 from pfl_sim.errors import quoted, warn
 from pfl_sim.recordings.calibration.fit import Fitted
 from pfl_sim.recordings.calibration.region import is_level
+from pfl_sim.recordings.calibration.trials import MOST_NOISE
+from pfl_sim.recordings.durations import duration
 from pfl_sim.recordings.estimating import Findings
 from pfl_sim.recordings.flags import FLAGS, directions_fixed, fits_mirrored
 from pfl_sim.recordings.inputs import DelayRows
 
-_LARGE_NOISE = 0.04  # of the time that a wave takes to cross the array
-_MANY_LEFT = 0.25
-_FEW_SPARE = 5
-_MOST_NAMED = 8
+_MANY_LEFT = 0.25  # of the measurements: the most that may be wrong peaks
+_FEW_SPARE = 5  # below this, Student's interval is over 1.4 times the Gaussian's
+_MOST_NAMED = 8  # receivers, each in a warning of its own
 
 
 def check(findings: Findings) -> Findings:
@@ -36,52 +38,36 @@ def check_fit(fitted: Fitted, any_source: bool = True) -> None:
     """The warnings that hold for the recording as a whole."""
     _warn_about_geometry(fitted)
     _warn_about_noise(fitted, any_source)
-    _warn_about_receivers(fitted)
+    _warn_about_faults(fitted)
 
 
-def duration(seconds: float) -> str:
-    for unit, size in (("s", 1), ("ms", 1e-3), ("µs", 1e-6)):
-        if abs(seconds) >= 0.0995 * size:
-            return f"{seconds / size:.3g} {unit}"
-    return f"{seconds * 1e9:.3g} ns"
-
-
-def receiver_faults(fitted: Fitted) -> dict[int, str]:
-    """A sentence for each receiver that is steadily off."""
-    faults, site, said = fitted.faults, fitted.request.site, {}
-
-    def lag(seconds: float) -> str:
-        return f"{duration(abs(seconds))} {'late' if seconds > 0 else 'early'}"
-
-    for receiver, share in faults.erratic.items():
-        said[receiver] = f"disagrees with the others for {share:.0%} of the sources; check its position and its clock"
-    for receiver, late in faults.steady.items():
-        said[receiver] = (
-            f"is steadily {lag(late)}. That is not corrected, as the sources are in too few places to tell a clock "
-            "from a wrong position or a blocked path"
+def faults(fitted: Fitted) -> dict[int | None, str]:
+    """A sentence for each receiver that is steadily off, and under None for the whole array."""
+    request, diagnosis = fitted.request, fitted.diagnosis
+    stated, said = request.array(fitted.model.array.space), defaultdict(list)
+    for correction, values in diagnosis.fitted.values.items():
+        rivals = " or ".join(rival.name for rival in diagnosis.rivals.get(correction, ()))
+        for receiver in diagnosis.blamed[correction]:
+            finding, warning = correction.describe(values, receiver, stated, request.site)
+            subject = "the array is" if receiver is None else "is"
+            doubt = f"That is not corrected, as these sources cannot tell {finding} from a wrong {rivals}"
+            said[receiver].append(f"{subject} steadily off. {doubt}" if rivals else warning)
+    for receiver, share in diagnosis.outvoted.items():
+        said[receiver].append(
+            f"disagrees with the others for {share:.0%} of the sources; check its position and its clock"
         )
-    for receiver, late in faults.clocks.items():
-        if abs(late) > fitted.model.noise_std:
-            said[receiver] = f"has a clock that is {lag(late)}, which was corrected"
-    for receiver, move in faults.moves.items():
-        if site.geography is not None:
-            move = site.geography.compass(site.receivers.coordinates[receiver]) @ move
-        said[receiver] = (
-            f"seems to stand {np.linalg.norm(move):.3g} m from its stated position, by ({move[0]:.2g}, {move[1]:.2g}, "
-            f"{move[2]:.2g}) m. That is not corrected: survey it again, or leave it out"
-        )
-    return dict(sorted(said.items()))
+    return {receiver: "; and ".join(sentences) for receiver, sentences in said.items()}
 
 
-def _warn_about_receivers(fitted: Fitted) -> None:
-    names, said = fitted.request.site.receivers.names, list(receiver_faults(fitted).items())
-    for receiver, sentence in said[:_MOST_NAMED]:
-        warn(f"receiver {quoted(names[receiver])} {sentence}")
-    if rest := said[_MOST_NAMED:]:
-        warn(f"{len(rest)} more receivers are steadily off: {', '.join(quoted(names[r]) for r, _ in rest)}")
-    if speed := fitted.faults.speed:
-        stated = fitted.request.options.speed
-        warn(f"a speed of about {speed:.4g} m/s fits far better than {stated:g} m/s, which was used; check it")
+def _warn_about_faults(fitted: Fitted) -> None:
+    names, said = fitted.request.site.receivers.names, faults(fitted)
+    receivers = sorted(receiver for receiver in said if receiver is not None)
+    for receiver in receivers[:_MOST_NAMED]:
+        warn(f"receiver {quoted(names[receiver])} {said[receiver]}")
+    if rest := receivers[_MOST_NAMED:]:
+        warn(f"{len(rest)} more receivers are steadily off: {', '.join(quoted(names[r]) for r in rest)}")
+    if None in said:
+        warn(said[None])
 
 
 def _warn_about_noise(fitted: Fitted, any_source: bool) -> None:
@@ -101,7 +87,7 @@ def _warn_about_noise(fitted: Fitted, any_source: bool) -> None:
             "too few measurements are to spare to show the noise, or to check the positions. The "
             f"standard deviations assume {duration(noise)}; give --noise-std"
         )
-    elif fitted.noise_origin == "fitted" and fitted.model.noise_std > _LARGE_NOISE * array.crossing:
+    elif fitted.noise_origin == "fitted" and fitted.model.noise_std > MOST_NOISE * array.crossing:
         warn(
             f"the noise that fits, {duration(noise)}, is {noise / array.crossing:.1%} of the time that a wave takes to "
             f"cross the array. If the {fitted.request.noun}s are not that noisy, then {wrong}"
@@ -183,7 +169,7 @@ def _warn_about_leftovers(findings: Findings) -> None:
     sensor_of = rows.sensor_of if isinstance(rows, DelayRows) else rows.receiver_of
     slots = len(np.unique((rows.frame_of * (sensor_of.max(initial=0) + 1) + sensor_of)[located]))
     left = int((findings.source_of[located] < 0).sum())
-    if slots == located.sum() and left > _MANY_LEFT * slots and not receiver_faults(findings.fitted):
+    if slots == located.sum() and left > _MANY_LEFT * slots and not faults(findings.fitted):
         warn(
             f"{left} of the {slots} {request.noun}s in frames that have a source do not fit it. If they should, check "
             "the receivers' names, positions and clocks; --assignments shows which they are"
@@ -200,9 +186,9 @@ def _warn_about_empty_frames(findings: Findings) -> None:
     if not empty.any():
         return
     heard = rows.pairs[rows.sensor_of] if isinstance(rows, DelayRows) else rows.receiver_of[:, None]
-    codes = np.unique(rows.frame_of[:, None] * len(model.clocks) + heard)
+    codes = np.unique(rows.frame_of[:, None] * len(model.array.receivers) + heard)
     needed = model.array.space.region.dimension + 1
-    too_few = int((empty & (np.bincount(codes // len(model.clocks), minlength=frames) < needed)).sum())
+    too_few = int((empty & (np.bincount(codes // len(model.array.receivers), minlength=frames) < needed)).sum())
     first, plural = quoted(rows.frames[empty.argmax()]), f"{request.noun}s"
     found = f"{empty.sum()} of {frames} frames (first {first}) have {plural} but no source"
     found = "the stream has no source" if request.is_stream else found

@@ -6,7 +6,8 @@ import numpy as np
 from scipy.special import chdtrc
 
 from pfl_sim.model.geometry import Floats, Mask
-from pfl_sim.recordings.models.base import Model, Solution
+from pfl_sim.model.picks import RIVAL_ODDS, same_place
+from pfl_sim.recordings.models.base import RANK_TOLERANCE, Model, Solution
 
 FLAGS = {
     "mirror": "have a mirror solution in the region (the alt_ columns); their std covers both",
@@ -16,9 +17,7 @@ FLAGS = {
     "edge": "lie on the region's edge, and may be outside it",
     "crowded": "are too crowded to be told from chance coincidences; some may be false, and others missed",
 }
-_MISFIT_RATIO, _MISFIT_CHANCE = 1.5, 1e-4
-_MIRROR_CHI2 = 7.4  # a mirror image that fits this much worse has odds of 1 in 40
-_APART = 3.0  # standard deviations; a nearer mirror image is the same solution
+_MISFIT_RATIO, _MISFIT_CHANCE = 1.5, 1e-4  # residuals must be both this many times the noise, and this unlikely
 _NUDGE = np.array([0.0113, 0.0071, 0.0137])  # of the region's sides: off any plane or line of receivers
 
 
@@ -34,13 +33,13 @@ def judge(model: Model[Any], solution: Solution, widening: float) -> Judged:
     fixed = directions_fixed(model, positions, weights) >= region.dimension
 
     chi2 = np.square(model.whitened(solution.residuals, weights)).sum(axis=1)
-    spare = solution.firm.sum(axis=1) - model.unknowns
+    spare = model.spare(solution.firm)
     misfit = fixed & (spare > 0) & (chi2 > _MISFIT_RATIO**2 * spare) & (chdtrc(spare.clip(1), chi2) < _MISFIT_CHANCE)
     covariances = _with_more_noise(model, solution, widening * np.where(misfit, chi2 / spare.clip(1), 1))
 
     to_image, has_rival = model.array.plane.mirror(positions) - positions, np.isfinite(solution.rivals[:, 0])
     fits = fits_mirrored(model, positions, weights)
-    overlooked = fixed & fits & is_apart(to_image, covariances) & ~has_rival
+    overlooked = fixed & fits & ~same_place(to_image, covariances) & ~has_rival
     covariances[overlooked] += spread_between(to_image[overlooked])
     covariances[~fixed] += (region.sides**2 / 12 + (positions[~fixed] - region.centre) ** 2)[:, None] * np.eye(3)
 
@@ -71,13 +70,7 @@ def directions_fixed(model: Model[Any], positions: Floats, weights: Floats) -> F
     """How many of the free coordinates the sensors that have weight determine, near each position."""
     nudged = positions + _NUDGE * model.array.space.region.sides
     gradients = model.sensitivities(nudged, np.where(weights > 0, model.array.speed**2, 0.0))
-    return (np.linalg.svd(gradients, compute_uv=False) > 1e-9).sum(axis=1)
-
-
-def is_apart(offsets: Floats, covariances: Floats) -> Mask:
-    """Whether each offset is several standard deviations long, along its own direction."""
-    squares = np.square(offsets).sum(axis=1)
-    return squares**2 > _APART**2 * np.einsum("ja,jab,jb->j", offsets, covariances, offsets)
+    return (np.linalg.svd(gradients, compute_uv=False) > RANK_TOLERANCE).sum(axis=1)
 
 
 def spread_between(offsets: Floats) -> Floats:
@@ -88,6 +81,6 @@ def spread_between(offsets: Floats) -> Floats:
 def fits_mirrored(model: Model[Any], positions: Floats, weights: Floats) -> Mask:
     """Whether each position's mirror image is in the region, and these sensors cannot tell the two apart."""
     array, images = model.array, model.array.plane.mirror(positions)
-    misfits = model.whitened(model.across(array.ranges(images) - array.ranges(positions)) / array.speed, weights)
+    misfits = model.whitened(model.across(array.travel_times(images) - array.travel_times(positions)), weights)
     inside = ((images >= array.space.region.lower) & (images <= array.space.region.upper)).all(axis=1)
-    return inside & (np.square(misfits).sum(axis=1) < _MIRROR_CHI2)
+    return inside & (np.square(misfits).sum(axis=1) < -2 * np.log(RIVAL_ODDS))

@@ -8,7 +8,8 @@ import pandas as pd
 
 from pfl_sim.model.geometry import Floats, Indices
 from pfl_sim.recordings.calibration.fit import Fitted
-from pfl_sim.recordings.checking import receiver_faults
+from pfl_sim.recordings.checking import faults
+from pfl_sim.recordings.corrections.clock import CLOCK
 from pfl_sim.recordings.estimating import Findings
 from pfl_sim.recordings.flags import FLAGS
 from pfl_sim.recordings.inputs import ArrivalRows, DelayRows
@@ -63,9 +64,9 @@ def timing_of(findings: Findings) -> Timing:
     assigned = np.flatnonzero(findings.source_of >= 0)
     source_of, local = findings.source_of[assigned], model.array.space.to_local(findings.sources.positions)
 
-    def lag(receivers: Indices) -> Floats:
-        ranges = np.linalg.norm(local[source_of] - model.array.receivers[receivers], axis=1)
-        return ranges / model.array.speed + model.clocks[receivers]
+    def lag(receivers: Indices, times: Floats | float = 0.0) -> Floats:
+        ranges = model.array.propagation.ranges(local[source_of], model.array.receivers[receivers, None])[:, 0]
+        return ranges / model.array.speed + model.corrections.lateness(receivers, times)
 
     residuals, whole = np.full(len(findings.source_of), np.nan), np.zeros(count, np.int64)
     if isinstance(rows, DelayRows):
@@ -73,7 +74,8 @@ def timing_of(findings: Findings) -> Timing:
         residuals[assigned] = rows.delays[assigned] - lag(a) + lag(b)
         return Timing(residuals, whole, np.zeros(count))
     whole[source_of] = rows.whole[assigned]
-    emitted = (rows.whole[assigned] - whole[source_of]) + rows.fraction[assigned] - lag(rows.receiver_of[assigned])
+    lags = lag(rows.receiver_of[assigned], rows.clock.seconds(rows.frame_of[assigned]) + rows.times[assigned])
+    emitted = (rows.whole[assigned] - whole[source_of]) + rows.fraction[assigned] - lags
     fraction = pd.Series(emitted).groupby(source_of).mean().reindex(range(count)).to_numpy()
     residuals[assigned] = emitted - fraction[source_of]
     return Timing(residuals, whole, fraction)
@@ -146,11 +148,11 @@ def settings_of(fitted: Fitted) -> dict[str, Any]:
 
 
 def receiver_table(fitted: Fitted) -> pd.DataFrame:
-    names, faults = fitted.request.site.receivers.names, receiver_faults(fitted)
+    names, said = fitted.request.site.receivers.names, faults(fitted)
     table = {
         "receiver": names,
         **fitted.rates._asdict(),
-        "clock": fitted.model.clocks,
-        "fault": [faults.get(receiver, "") for receiver in range(len(names))],
+        "clock": fitted.model.corrections.values.get(CLOCK, np.zeros((len(names), 1)))[:, 0],
+        "fault": [said.get(receiver, "") for receiver in range(len(names))],
     }
     return pd.DataFrame(table).sort_values("receiver", ignore_index=True)

@@ -4,7 +4,7 @@ import re
 
 from pfl_sim.experiment.labels import method_label
 from pfl_sim.recordings.calibration.fit import Fitted
-from pfl_sim.recordings.checking import duration
+from pfl_sim.recordings.durations import duration
 from pfl_sim.recordings.inputs import DelayRows
 from pfl_sim.recordings.located import Located, settings_of
 from pfl_sim.recordings.request import Request
@@ -59,8 +59,11 @@ def settings_table(fitted: Fitted) -> Table:
             rows.append(["Odds of detection at twice the range", f"{2 ** -settings['falloff']:.2g} times", "fitted"])
         if options.clutter_mean is None:
             rows.append(["Echoes of a pulse", f"{settings['echoes']:.2f}", "fitted"])
-    if corrected := len(fitted.faults.clocks):
-        rows.append(["Clocks corrected", str(corrected), "fitted"])
+    for correction in fitted.model.corrections.values:
+        blamed = fitted.diagnosis.blamed.get(correction, [None])
+        rows.append(
+            [f"{correction.name.capitalize()}s corrected", "all" if None in blamed else str(len(blamed)), "fitted"]
+        )
     return Table("Settings", ["Setting", "Value", "Origin"], rows, text_columns=3)
 
 

@@ -1,19 +1,17 @@
 """Chooses a region from the array, and widens it for as long as that explains more."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pfl_sim.model.space import Space
-from pfl_sim.recordings.calibration.trials import Sample, Trial, climb
+from pfl_sim.recordings.calibration.trials import SURE, Sample, Trial, climb
 from pfl_sim.recordings.models.base import Model
 from pfl_sim.recordings.site import Site
 
 _GROWTHS = (5.0, 25.0, 125.0)  # of the margin
-_BETTER = 3.0  # in log likelihood
 
 
 def is_level(site: Site) -> bool:
@@ -24,27 +22,22 @@ def is_level(site: Site) -> bool:
 
 def in_best_region(sample: Sample, model: Model[Any], site: Site, lowest: float | None) -> Trial:
     """A flat array's sources are taken to be level with it, unless a free height explains them better."""
-
-    def within(space: Space) -> Trial:
-        return climb(sample, _moved(model, space), lowest).improved()
-
     speed, level = model.array.speed, is_level(site) or site.is_flat
-    best = within(site.surroundings(speed, level))
+
+    def within(level: bool) -> Trial:
+        return climb(sample, _moved(model, site.surroundings(speed, level)), lowest).improved()
+
+    best = within(level)
     if level and not is_level(site):
-        raised = within(site.surroundings(speed, level=False))
+        raised = within(level=False)
         # A free height also takes up a little of each source's other errors.
-        margin = _BETTER + len(best.positions)
-        if raised.log_likelihood > best.log_likelihood + margin and (raised.spare or not best.spare):
+        if raised.log_likelihood > best.log_likelihood + SURE + len(best.positions):
             best = raised
-    return _widest_needed(best, site, within) if best.is_poor and sample.is_small else widened(best, site)
+    return widened(best, site)
 
 
-def widened(trial: Trial, site: Site) -> Trial:
-    """For a model that fits already. Sources beyond its region press against the edge, or are lost to clutter."""
-    return _widest_needed(trial, site, lambda space: trial.sample.trial(_moved(trial.model, space)).improved())
-
-
-def _widest_needed(best: Trial, site: Site, within: Callable[[Space], Trial]) -> Trial:
+def widened(best: Trial, site: Site) -> Trial:
+    """Sources beyond the region press against its edge, or are lost to clutter."""
     for growth in _GROWTHS:
         region, speed = best.model.array.space.region, best.model.array.speed
         space = site.surroundings(speed, not region.free[2], growth)
@@ -52,10 +45,10 @@ def _widest_needed(best: Trial, site: Site, within: Callable[[Space], Trial]) ->
             continue
         if best.explained == 1 and not (best.is_poor or _on_edge(best)):
             break
-        wider = within(space)
+        wider = best.sample.trial(_moved(best.model, space)).improved()
         # A source is less likely at any one place in a larger region. That says nothing of how well it fits there.
         dilution = math.log(space.region.volume / region.volume) * min(len(wider.positions), len(best.positions))
-        if wider.log_likelihood + dilution < best.log_likelihood + _BETTER + 0.1 * len(best.positions):
+        if wider.log_likelihood + dilution < best.log_likelihood + SURE:
             break
         if not best.spare and (wider.explained, -_on_edge(wider)) <= (best.explained, -_on_edge(best)):
             break  # where everything fits exactly, a larger region would only make the positions vaguer

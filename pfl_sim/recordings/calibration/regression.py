@@ -1,96 +1,138 @@
-"""The residuals of many sources as one linear regression on what they share: clocks, positions and the speed.
+"""The residuals of many sources as one Bayesian linear regression on every correction.
 
-Each source's own fit takes up part of any such error, and what it leaves is linear in the error. Sources in one
-place tell the same thing again and again, so they count once between them.
+Each source's own position and emission time are integrated out, which leaves sums over sources: the work is linear
+in their number. No array is exact, so every value is always in the fit, under a prior narrower than the noise. An
+*explanation* is a set of terms that have a wide prior as well. Its evidence is exact for the linear model, with the
+size of the noise integrated out.
 """
 
+import math
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import orth
+from scipy import sparse
 from scipy.spatial import KDTree
 
-from pfl_sim.model.geometry import Floats
+from pfl_sim.model.geometry import Floats, Indices
 from pfl_sim.recordings.calibration.trials import Trial
+from pfl_sim.recordings.corrections import CORRECTIONS
+from pfl_sim.recordings.corrections.base import Correction, Corrections, Term
+from pfl_sim.recordings.models.base import RANK_TOLERANCE
 
-_ONE_PLACE = 0.1  # of the receivers' spacing
-_FEWEST_SPARE = 4
-_DISTINCT = 0.15  # the part of a move's effect that no clock may be able to mimic
-_RIDGE = 1e-9
+_FAULT_ODDS = 0.01  # of any one term, before the data
+# How far each prior shifts an arrival.
+_SOUND = 1 / 3  # noise deviations, in any array. A fault must stand about five of these out, or nearly twice the noise
+LOOSE = 2.0  # noise deviations, where all the receivers are a little off
+_FAULTY = 0.1  # crossings of the array
+_ONE_PLACE = 0.05  # of the array's width. Sources so close share their paths' errors, and count once between them
 
-
-class Fit(NamedTuple):
-    values: Floats
-    covariance: Floats  # for unit noise
-    squares: float
-    spare: float
-
-    @property
-    def scale(self) -> float:
-        """The variance of what is left, in units of the model's; infinite if too little is left to tell."""
-        return self.squares / self.spare if self.spare >= _FEWEST_SPARE else np.inf
+Explanation = frozenset[Term]
 
 
-class Move(NamedTuple):
-    """The directions in which the sources would show a receiver's move, and a cause for each."""
-
-    directions: Floats  # (3, n), local metres
-    causes: Floats
+class _Prior(NamedTuple):
+    columns: Indices
+    stds: Floats
 
 
 class Regression:
-    """One row for each measurement with weight. A *cause* is a column: what one unit of an error adds to each row."""
-
-    def __init__(self, trial: Trial, weights: Floats) -> None:
-        self._model, self._weights = trial.model, weights
+    def __init__(self, trial: Trial) -> None:
         model, array = trial.model, trial.model.array
-        local = array.space.to_local(trial.positions)
-        self._shares = 1 / KDTree(local).query_ball_point(local, _ONE_PLACE * array.spacing, return_length=True)
-        bases, strengths, _ = np.linalg.svd(model.sensitivities(trial.positions, weights), full_matrices=False)
-        self._bases = bases * (strengths > 1e-9 * strengths[:, :1])[:, None]
-        self._offsets = local[:, None] - array.receivers
-        self._ranges = np.linalg.norm(self._offsets, axis=-1)
+        self._columns: dict[Correction, Indices] = {}  # shaped like its values
+        self._priors: dict[Term, _Prior] = {}
+        self._narrow, applied = np.empty(0), np.empty(0)
+        for correction in CORRECTIONS:
+            sound = correction.prior_std(array, _SOUND * model.noise_std)
+            receivers: Sequence[int | None] = range(len(array.receivers)) if correction.per_receiver else [None]
+            values = np.zeros((len(receivers), len(sound))) + model.corrections.values.get(correction, 0.0)
+            columns = self._columns[correction] = len(applied) + np.arange(values.size).reshape(values.shape)
+            self._narrow, applied = np.append(self._narrow, np.tile(sound, len(values))), np.append(applied, values)
+            # A fault may be of any size, so its prior is at least as wide as it has turned out to be.
+            wide = np.hypot(correction.prior_std(array, _FAULTY * array.crossing), values)
+            self._priors |= {
+                Term(correction, r): _Prior(*own) for r, *own in zip(receivers, columns, wide, strict=True)
+            }
+            if correction.per_receiver and correction.automatic:  # else there would be nothing to do, and none to blame
+                loose = np.hypot(correction.prior_std(array, LOOSE * model.noise_std), values.std(axis=0))
+                self._priors[Term(correction, None)] = _Prior(columns.ravel(), np.tile(loose, len(values)))
 
-        residuals, spare = trial.joined("residuals")[..., None], (weights > 0).sum(axis=1) - model.unknowns
-        if not model.timed:
-            # What fails to close a loop is no receiver's doing. Counted, it would make the rest look surer than it is.
-            signs = (weights > 0)[..., None] * model.signs
-            residuals = signs @ (np.linalg.pinv(signs, rcond=1e-9) @ np.where(weights[..., None] > 0, residuals, 0))
-            spare = np.linalg.matrix_rank(signs) - model.unknowns
-        self.spare = float(self._shares @ np.maximum(spare, 0))
-        self.residuals = self._left(residuals)[:, 0]
-        self.slowness = self._left(model.across(self._ranges)[..., None] / array.speed)
-        each = np.ones((len(local), 1, 1))
-        self.clocks = np.hstack([self._left(each * signs[:, None]) for signs in model.signs.T])
+        products, self._spare = _products(trial)
+        # The residuals as they would be with nothing applied, since the priors are on the whole values.
+        products[:, -1] += products[:, :-1] @ applied
+        products[-1] += applied @ products[:-1]
+        scaled = self._narrow[:, None] * products[:-1]
+        absorbed = scaled.T @ np.linalg.solve(scaled[:, :-1] * self._narrow + np.eye(len(applied)), scaled)
+        self._products, self._marginal = products, products - absorbed  # with the narrow priors integrated out
 
-    def _left(self, values: Floats) -> Floats:
-        """(rows, causes) from (sources, sensors, causes) in s, less what each source's own fit takes up."""
-        whitened = self._model.whitened(values, self._weights)
-        left = whitened - self._bases @ (self._bases.transpose(0, 2, 1) @ whitened)
-        return (left * np.sqrt(self._shares)[:, None, None])[self._weights > 0]
+    def _wide(self, explanation: Explanation) -> Floats:
+        stds = np.zeros(len(self._narrow))
+        for columns, own in map(self._priors.__getitem__, explanation):
+            stds[columns] = np.maximum(stds[columns], own)
+        return stds
 
-    def move(self, receiver: int) -> Move:
-        bearings = self._offsets[:, None, receiver] / self._ranges[:, receiver, None, None].clip(1e-300)
-        causes = self._left(-self._model.signs[:, receiver, None] * bearings / self._model.array.speed)
-        clock = orth(self.clocks[:, [receiver]])
-        _, strengths, axes = np.linalg.svd(causes - clock @ (clock.T @ causes), full_matrices=False)
-        directions = axes[strengths > _DISTINCT * np.linalg.norm(causes, 2)].T
-        return Move(directions, causes @ directions)
+    def log_evidence(self, explanation: Explanation) -> float:
+        """With its prior odds."""
+        _, left, log_determinant = _solve(self._marginal, self._wide(explanation))
+        misfit = (self._spare + 1) * math.log(left + 1)  # the model's own noise counts as one measurement
+        return len(explanation) * math.log(_FAULT_ODDS) - (misfit + log_determinant) / 2
 
-    def fit(self, *causes: Floats) -> Fit:
-        design = np.hstack(causes)
-        sizes = np.linalg.norm(design, axis=0).clip(1e-100)
-        # A little ridge gives what the sources cannot tell apart a huge variance, where a pseudo-inverse gives none.
-        inverse = np.linalg.inv((design / sizes).T @ (design / sizes) + _RIDGE * np.eye(len(sizes)))
-        covariance = inverse / np.outer(sizes, sizes)
-        values = covariance @ (design.T @ self.residuals)
-        return Fit(
-            values, covariance, float(np.square(self.residuals - design @ values).sum()), self.spare - len(sizes)
-        )
+    def likeliest(self, corrections: Collection[Correction], start: Explanation = frozenset()) -> Explanation:
+        """Of these corrections alone. Terms are added or dropped one at a time, for as long as the evidence grows."""
+        terms = [term for term in self._priors if term.correction in corrections]
+        best = start.intersection(terms)
+        while (step := max([best, *(best ^ {term} for term in terms)], key=self.log_evidence)) != best:
+            best = step
+        return best
 
-    def gains(self, causes: Floats, candidates: list[Floats]) -> list[float]:
-        """How much each candidate would take off the sum of squares that these causes leave."""
-        basis = orth(causes / np.linalg.norm(causes, axis=0).clip(1e-100), rcond=1e-6)
-        left = self.residuals - basis @ (basis.T @ self.residuals)
-        own_parts = (candidate - basis @ (basis.T @ candidate) for candidate in candidates)
-        return [float(np.square(orth(own).T @ left).sum()) if own.size else 0.0 for own in own_parts]
+    def fitted(self, explanation: Explanation) -> Corrections:
+        """The posterior mean of its terms, with all other values left at zero."""
+        values, used = _solve(self._products, self._wide(explanation))[0], {term.correction for term in explanation}
+        return Corrections({own: values[columns] for own, columns in self._columns.items() if own in used})
+
+
+def _solve(products: Floats, stds: Floats) -> tuple[Floats, float, float]:
+    """The values under these priors, the squares that they leave, and the log determinant of their information."""
+    free, values = np.flatnonzero(stds), np.zeros(len(stds))
+    information = products[free[:, None], free] * stds[free] * stds[free, None] + np.eye(len(free))
+    values[free] = stds[free] * np.linalg.solve(information, products[free, -1] * stds[free])
+    return values, max(products[-1, -1] - products[-1, :-1] @ values, 0.0), np.linalg.slogdet(information)[1]
+
+
+def _products(trial: Trial) -> tuple[Floats, float]:
+    """[J r]ᵀ[J r], for the whitened Jacobian J and residuals r; and the measurements that are to spare."""
+    model, array, weights = trial.model, trial.model.array, trial.joined("weights")
+    points, (sources, sensors) = array.space.to_local(trial.positions), np.nonzero(weights)
+    shares = 1 / KDTree(points).query_ball_point(points, _ONE_PLACE * array.aperture, return_length=True)
+
+    residuals, independent = np.where(weights > 0, trial.joined("residuals"), 0), (weights > 0).sum(axis=1)
+    if not model.timed:
+        # What fails to close a loop is no receiver's doing. Counted, it would make the rest look surer than it is.
+        signs = (weights > 0)[..., None] * model.signs
+        residuals = (signs @ (np.linalg.pinv(signs, rcond=RANK_TOLERANCE) @ residuals[..., None]))[..., 0]
+        independent = np.linalg.matrix_rank(signs)
+
+    count, receivers = len(points), len(array.receivers)
+    by_arrival = [
+        _spread(own.reshape(count * receivers, -1), np.tile(np.arange(receivers), count) * correction.per_receiver)
+        for correction in CORRECTIONS
+        for own in [correction.columns(array, points, trial.times)]
+    ]
+    across = sparse.kron(sparse.eye_array(count), model.signs, format="csr")[np.flatnonzero(weights)]
+    design = sparse.hstack([across @ sparse.hstack(by_arrival), residuals[sources, sensors, None]])
+    design = sparse.diags_array(np.sqrt(weights[sources, sensors] * shares[sources])) @ design
+
+    own = model.sensitivities(trial.positions, weights)
+    if model.timed:
+        own = np.dstack([own, np.sqrt(weights) / array.speed])
+    bases, strengths, _ = np.linalg.svd(own, full_matrices=False)
+    bases *= (strengths > RANK_TOLERANCE * strengths[:, :1])[:, None]
+    taken_up = _spread(bases[sources, sensors], sources).T @ design
+    spare = shares @ np.maximum(independent - model.unknowns, 0)
+    return (design.T @ design - taken_up.T @ taken_up).toarray(), float(spare)
+
+
+def _spread(rows: Floats, blocks: Indices) -> sparse.csr_array:
+    """The matrix that has each of these rows in the given block of columns, and zeros elsewhere."""
+    count, size = rows.shape
+    columns = size * blocks[:, None] + np.arange(size)
+    return sparse.csr_array((rows.ravel(), columns.ravel(), size * np.arange(count + 1)))

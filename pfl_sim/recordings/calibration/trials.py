@@ -1,5 +1,6 @@
 """A model tried on a sample of a recording, and the search for the noise at which it fits best."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -8,20 +9,20 @@ import numpy as np
 
 from pfl_sim.inference.methods import Method
 from pfl_sim.model.geometry import Floats
+from pfl_sim.model.picks import RIVAL_ODDS
 from pfl_sim.recordings.models.base import Known, Model, Piece, Solution
 
 PFL_R = Method(name="PFL-R")
-# As shares of the time that a wave takes to cross the array.
+# Noise, as a share of the time that a wave takes to cross the array.
 ASSUMED_NOISE = 1e-3  # where nothing shows it
 _POOR_NOISE = 0.015  # most real arrays do better
-_LOWEST_RUNG, _HIGHEST_RUNG = 1e-6, 0.06
+LEAST_NOISE, MOST_NOISE = 1e-6, 0.04  # the range that is searched
+_RUNG = 4.0  # the factor between two starts; learning reaches the noise from that far off
 SMALL_SAMPLE = 400  # measurements
-_RUNG = 4.0
-_PRIOR_SPREAD = 2.5  # of the logarithm of the noise
-_CLEAR = 10.0  # in log likelihood
-_SETTLED = 0.03  # the change of the noise, as a share of it, at which learning stops
-_MOST_STEPS = 6
-_NO_CHANGE = 1e-6  # in log likelihood
+DECISIVE = 10.0  # in log likelihood: odds of 20,000 to 1
+SURE = -math.log(RIVAL_ODDS)  # likewise: the loser has no bearing on a 95% interval
+_SETTLED = 0.03  # the change of the noise at which learning stops: its standard error from a small sample
+MOST_STEPS = 6  # of any iteration that searches the sample again
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,9 +94,14 @@ class Trial:
         return self.joined("positions")
 
     @cached_property
+    def times(self) -> Floats:
+        pieces: list[Piece] = self.sample.pieces
+        return np.concatenate([piece.times_of(own) for piece, own in zip(pieces, self.solutions, strict=True)])
+
+    @cached_property
     def spare(self) -> int:
         """The measurements beyond those that fix the sources: the degrees of freedom of the noise."""
-        return int(np.maximum(self.joined("firm").sum(axis=1) - self.model.unknowns, 0).sum())
+        return int(self.model.spare(self.joined("firm")).sum())
 
     @property
     def explained(self) -> float:
@@ -104,7 +110,7 @@ class Trial:
 
     @property
     def is_convincing(self) -> bool:
-        return self.spare >= 10 and self.gain > 2 * _CLEAR
+        return self.gain > 2 * DECISIVE
 
     @property
     def is_chance(self) -> bool:
@@ -114,21 +120,23 @@ class Trial:
         """
         if max(map(self.model.most_spare, self.sample.pieces)) <= 0:
             return False
-        return self.gain < (0 if self.explained > 0.3 else 3 * _CLEAR + len(self.positions))
+        return self.gain < (0 if self.explained > 0.3 else 3 * DECISIVE + len(self.positions))
 
     @property
     def is_poor(self) -> bool:
         """Whether other readings of the input are worth trying."""
-        feeble = self.explained < 0.5 and self.spare < 2 * len(self.positions)
-        return feeble or not self.is_convincing or self.model.noise_std > _POOR_NOISE * self.model.array.crossing
+        return not self.is_convincing or self.model.noise_std > _POOR_NOISE * self.model.array.crossing
 
     def beats(self, other: "Trial") -> bool:
         """By more than chance, and by more than a slightly wrong model adds up to over many measurements."""
-        return self.log_likelihood > other.log_likelihood + _CLEAR + 0.1 * max(other.gain, 0)
+        return self.log_likelihood > other.log_likelihood + DECISIVE + 0.1 * max(other.gain, 0)
 
     def improved(self) -> "Trial":
-        if not len(self.positions) and abs(self.gain) < _NO_CHANGE:
-            return self  # the model is already that of clutter alone
+        nothing_to_learn = self.sample.known.is_complete and not self.model.timed
+        if nothing_to_learn or (
+            not len(self.positions) and math.isclose(self.log_likelihood, self.silence.log_likelihood)
+        ):
+            return self
         return self.sample.trial(self.model.learnt(self.sample.pieces, self.solutions, self.sample.known))
 
     def weeded(self) -> "Trial":
@@ -140,12 +148,11 @@ class Trial:
         return Trial(sample, model, again)
 
     def settled(self) -> "Trial":
-        """Learn until the noise and the number of sources hold still."""
+        """Learn until the noise holds still."""
         trial = self
-        for _ in range(_MOST_STEPS):
+        for _ in range(MOST_STEPS):
             trial, before = trial.improved(), trial
-            same_sources = abs(len(trial.positions) - len(before.positions)) <= 0.01 * len(trial.positions)
-            if same_sources and abs(trial.model.noise_std / before.model.noise_std - 1) < _SETTLED:
+            if abs(trial.model.noise_std / before.model.noise_std - 1) < _SETTLED:
                 break
         return trial
 
@@ -159,8 +166,8 @@ def climb(sample: Sample, model: Model[Any], lowest: float | None = None) -> Tri
     crossing = model.array.crossing
     if sample.known.noise or max(map(model.most_spare, sample.pieces)) <= 0:
         return sample.from_noise(model, lowest or max(ASSUMED_NOISE * crossing, sample.known.finest))
-    rung = lowest or max(_LOWEST_RUNG * crossing, sample.known.finest)
-    start_from, highest, factor = sample.from_noise, _HIGHEST_RUNG, _RUNG
+    rung = lowest or max(LEAST_NOISE * crossing, sample.known.finest)
+    start_from, highest, factor = sample.from_noise, MOST_NOISE, _RUNG
     if not sample.is_small:
         start_from, highest, factor = sample.glance, _POOR_NOISE / _RUNG, _RUNG**2
     best = start_from(model, rung)
@@ -169,18 +176,5 @@ def climb(sample: Sample, model: Model[Any], lowest: float | None = None) -> Tri
         settled = best.is_convincing and (best.explained > 0.9 or best.spare > 2.5 * len(best.positions))
         if settled and rung > _RUNG**1.5 * best.model.noise_std:
             break
-        trial = start_from(model, rung)
-        if _with_prior(trial) > _with_prior(best):
-            best = trial
-        elif settled and best.beats(trial):
-            break
+        best = max(best, start_from(model, rung), key=lambda trial: trial.log_likelihood)
     return best
-
-
-def _with_prior(trial: Trial) -> float:
-    """The log likelihood with a wide prior on the noise. In one frame, some few measurements always fit too well."""
-    model = trial.model
-    return (
-        trial.log_likelihood
-        - 0.5 * (np.log(model.noise_std / model.array.crossing / ASSUMED_NOISE) / _PRIOR_SPREAD) ** 2
-    )

@@ -14,12 +14,10 @@ from pfl_sim.inference.search.arrivals.found import Found
 from pfl_sim.inference.search.arrivals.search import Plan, search
 from pfl_sim.inference.search.arrivals.structures import clutter_rates
 from pfl_sim.model.arrivals import ArrivalSetup, Clutter, Errors, Hearing, Pulses
-from pfl_sim.model.geometry import Floats, Indices, Mask
+from pfl_sim.model.geometry import NEVER, Floats, Indices, Mask
 from pfl_sim.recordings.models.base import Known, Model, Piece, Rates, Solution
 from pfl_sim.recordings.models.delays import likeliest_picks
 from pfl_sim.streams import generator
-
-_NO_CLUTTER = 1e-6  # false pulses in a frame; stands in for none, where every ratio would be infinite
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +32,9 @@ class Stretch(Piece):
     @property
     def own(self) -> Indices:
         return self.entries if self.core is None else self.entries[self.core]
+
+    def times_of(self, solution: Solution) -> Floats:
+        return self.start + self.pulses.times[np.where(solution.firm, solution.places, 0).max(axis=1)]
 
     def sources_of(self, solution: Solution) -> Indices:
         first, second = solution.holders(len(self))[self.ends.T]
@@ -74,7 +75,7 @@ class ArrivalModel(Model[Stretch]):
         return values
 
     def _stated_clutter(self, known: Known) -> Clutter | None:
-        return None if known.clutter_mean is None else Clutter(max(known.clutter_mean, _NO_CLUTTER) / self.period)
+        return None if known.clutter_mean is None else Clutter(max(known.clutter_mean, NEVER) / self.period)
 
     def restarted(self, noise_std: float, pieces: list[Stretch], known: Known) -> Self:
         duration, receivers = sum(piece.pulses.duration for piece in pieces), len(self.array.receivers)
@@ -94,7 +95,10 @@ class ArrivalModel(Model[Stretch]):
 
     def corrected(self, piece: Stretch) -> Pulses:
         pulses = piece.pulses
-        return replace(pulses, times=pulses.times - self.clocks[pulses.receiver_of]) if self.clocks.any() else pulses
+        if not self.corrections.values:
+            return pulses
+        late = self.corrections.lateness(pulses.receiver_of, piece.start + pulses.times)
+        return replace(pulses, times=pulses.times - late)
 
     def solve(self, piece: Stretch, method: Method, seed: int) -> ArrivalSolution:
         if not method.kind.refined:
@@ -108,12 +112,21 @@ class ArrivalModel(Model[Stretch]):
         return self._as_solution(search(self.setup, self.corrected(piece), seed, plan))
 
     def solve_thoroughly(self, piece: Stretch, method: Method, seed: int) -> ArrivalSolution:
+        return self.solve_pulses(self.corrected(piece), method, seed)
+
+    def solve_pulses(self, pulses: Pulses, method: Method, seed: int) -> ArrivalSolution:
+        """`solve_thoroughly`, for pulses that are already corrected."""
         if not method.kind.refined:
-            return self.solve(piece, method, seed)
-        return self._as_solution(*confirmed_search(self.setup, self.corrected(piece), seed))
+            return self._solve_as_the_paper_does(pulses, method, seed)
+        found, withheld = confirmed_search(self.setup, pulses, seed)
+        return self._as_solution(found[~self._unchecked(found)], withheld)
+
+    def _unchecked(self, found: Found) -> Mask:
+        """Sources with no arrival to spare, where other receivers have some that would have served as well."""
+        passed_over = ~found.firm & (np.abs(found.residuals) < self.array.crossing)
+        return (self.spare(found.firm) == 0) & (passed_over.sum(axis=1) >= 2)
 
     def _as_solution(self, found: Found, withheld: int = 0) -> ArrivalSolution:
-        found = found[~self._arbitrary(found)]
         return ArrivalSolution(
             positions=found.positions,
             covariances=found.covariances,
@@ -128,17 +141,9 @@ class ArrivalModel(Model[Stretch]):
             found=found,
         )
 
-    def _arbitrary(self, found: Found) -> Mask:
-        """Sources with no arrival to spare, where other receivers have some that would have served as well.
-
-        Any few arrivals fix some position. Such a source would rest on the model alone, which was fitted to it.
-        """
-        passed_over = ~found.firm & (np.abs(found.residuals) < self.array.crossing)
-        return (found.firm.sum(axis=1) <= self.unknowns) & (passed_over.sum(axis=1) >= 2)
-
     def _solve_as_the_paper_does(self, pulses: Pulses, method: Method, seed: int) -> ArrivalSolution:
         array, found = self.array, estimate_arrivals(self.setup, pulses, method, generator(seed))
-        expected = found.emissions[:, None] + array.ranges(found.positions) / array.speed
+        expected = found.emissions[:, None] + array.travel_times(found.positions)
         gradients = array.range_gradients(found.positions) / array.speed
         gradients = gradients - gradients.mean(axis=1, keepdims=True)
         variances = self.noise_std**2 + np.einsum("jra,jab,jrb->jr", gradients, found.covariances, gradients)

@@ -1,7 +1,7 @@
 """What fitting, estimating and checking need of a model, whichever it is."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
@@ -10,6 +10,10 @@ import numpy as np
 from pfl_sim.inference.methods import Method
 from pfl_sim.model.arrivals import Array
 from pfl_sim.model.geometry import Floats, Indices, Mask
+from pfl_sim.model.picks import spare_picks
+from pfl_sim.recordings.corrections.base import Corrections
+
+RANK_TOLERANCE = 1e-9  # a singular value this far below the largest is rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,11 +22,16 @@ class Piece(ABC):
 
     frame: int
     entries: Indices  # the recording's measurements that it stands for
+    start: float = field(default=0.0, kw_only=True)  # s on the recording's clock, if its measurements are on one
 
     @property
     def own(self) -> Indices:
         """The entries that are not just borrowed from the pieces on either side."""
         return self.entries
+
+    def times_of(self, solution: "Solution") -> Floats:
+        """When each source was heard, on the recording's clock."""
+        return np.full(len(solution), self.start)
 
     @abstractmethod
     def sources_of(self, solution: "Solution") -> Indices:
@@ -81,6 +90,10 @@ class Known(NamedTuple):
     clutter_mean: float | None
     finest: float  # s: the least noise that the measurements' rounding allows
 
+    @property
+    def is_complete(self) -> bool:
+        return self.noise and self.p_d is not None and self.clutter_mean is not None
+
 
 class Rates(NamedTuple):
     """For each receiver."""
@@ -99,8 +112,8 @@ class Model(ABC, Generic[PieceType]):
     name: ClassVar[str]
     timed: ClassVar[bool]  # whether a source has an unknown emission time
 
-    array: Array
-    clocks: Floats  # s: how late each receiver's is
+    array: Array  # as corrected
+    corrections: Corrections = field(default_factory=Corrections, kw_only=True)
 
     @property
     def unknowns(self) -> int:
@@ -156,6 +169,10 @@ class Model(ABC, Generic[PieceType]):
     @abstractmethod
     def rates(self, pieces: list[PieceType], solutions: list[Any]) -> Rates:
         """What `--p-d` and `--clutter-mean` stand for."""
+
+    def spare(self, firm: Mask) -> Indices:
+        """For each source, the measurements beyond those that fix it: its degrees of freedom."""
+        return spare_picks(firm, self.unknowns).clip(0)
 
     def details(self) -> dict[str, float]:
         """The parameters that no option sets."""

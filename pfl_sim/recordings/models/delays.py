@@ -13,14 +13,13 @@ from pfl_sim.inference.methods import Method
 from pfl_sim.inference.paper.delays.sensor_loop import clutter_intensities, detection_probability
 from pfl_sim.inference.search.delays.selection import likeliest_pairs
 from pfl_sim.model.geometry import Delays, Floats, Indices, Mask, Setup
+from pfl_sim.model.listening import OFFLINE, receivers_off
 from pfl_sim.model.position_fit import fit_position
-from pfl_sim.model.tdoa import range_difference_gradients, range_differences
-from pfl_sim.recordings.models.base import Known, Model, Piece, Rates, Solution
+from pfl_sim.recordings.models.base import RANK_TOLERANCE, Known, Model, Piece, Rates, Solution
 from pfl_sim.streams import generator
 
 _FIRST_P_D = 0.9
-_PRIOR_PAIRS, _PRIOR_FALSE_DELAYS = 10.0, 0.5  # what the first guesses are worth
-_OFFLINE = 0.05  # the prior chance that a receiver is off, or too far to hear, in a frame
+_PRIOR_PAIRS = 10.0  # what that guess is worth
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +50,7 @@ class DelayModel(Model[DelayFrame]):
     noise: float = 1.0  # s
     p_d: float = _FIRST_P_D
     clutter_mean: float = 1.0
-    wary: bool = False  # of sources that nothing checks; a fitted p_d would fall until any few delays made one
+    p_d_is_fitted: bool = False  # it would fall until any few delays made a source, unless such sources were dropped
 
     @property
     def noise_std(self) -> float:
@@ -73,7 +72,7 @@ class DelayModel(Model[DelayFrame]):
         each = sum(map(len, pieces)) / heard
         clutter = 0.02 * each + 0.5 * (each - 1) if known.clutter_mean is None else known.clutter_mean
         p_d = known.p_d or _FIRST_P_D * heard / listening
-        return replace(self, noise=noise_std, p_d=p_d, clutter_mean=clutter, wary=known.p_d is None)
+        return replace(self, noise=noise_std, p_d=p_d, clutter_mean=clutter, p_d_is_fitted=known.p_d is None)
 
     def with_noise(self, noise_std: float) -> Self:
         return replace(self, noise=noise_std)
@@ -83,17 +82,13 @@ class DelayModel(Model[DelayFrame]):
         return np.asarray(np.isin(self.pairs, self.pairs[piece.sensor_of]).all(axis=1))
 
     def listening(self, piece: DelayFrame) -> tuple[Mask, int]:
-        """The pairs that count in a frame, and how many receivers were off.
-
-        A receiver is taken to be off where that is likelier than all its pairs missing a source, each by chance.
-        """
-        pairs_of = np.bincount(self.pairs.ravel(), minlength=len(self.array.receivers))
-        silent = np.bincount(self.pairs[piece.sensor_of].ravel(), minlength=len(pairs_of)) == 0
-        off = silent & (((1 - self.p_d) * math.exp(-self.clutter_mean)) ** pairs_of < _OFFLINE**2)
-        return ~off[self.pairs].any(axis=1), int(off.sum())
+        """The pairs that count in a frame, and how many receivers were off."""
+        off = receivers_off(self.setup, piece.sensor_of)
+        return np.asarray(~off[self.pairs].any(axis=1)), int(off.sum())
 
     def corrected(self, piece: DelayFrame) -> Floats:
-        return piece.delays - self.across(self.clocks[None])[0, piece.sensor_of]
+        late = self.corrections.lateness(np.arange(len(self.array.receivers)), piece.start)
+        return piece.delays - self.across(late[None])[0, piece.sensor_of]
 
     def solve(self, piece: DelayFrame, method: Method, seed: int) -> Solution:
         (listening, off), measured = self.listening(piece), self.corrected(piece)
@@ -102,20 +97,18 @@ class DelayModel(Model[DelayFrame]):
         found = estimate(setup, delays, method, generator(seed))
         picks = np.full((len(found.positions), len(self.pairs)), -1)
         picks[:, listening] = _nearest_picks(setup, delays, found) if found.picks is None else found.picks
-        log_evidence, rows = found.log_evidence + off * math.log(_OFFLINE), np.lexsort(found.positions.T[::-1])
-        if off and found.picks is not None and log_evidence <= 0:
-            log_evidence, rows = 0.0, rows[:0]
-        if self.wary and (arbitrary := self._arbitrary(piece, picks[rows] >= 0)).any():
+        log_evidence, rows = found.log_evidence + off * math.log(OFFLINE), np.lexsort(found.positions.T[::-1])
+        if self.p_d_is_fitted and (unchecked := self._unchecked(piece, picks[rows] >= 0)).any():
             if found.log_evidences is not None:
-                log_evidence = max(log_evidence - float(found.log_evidences[rows[arbitrary]].sum()), 0.0)
-            rows = rows[~arbitrary]
+                log_evidence = max(log_evidence - float(found.log_evidences[rows[unchecked]].sum()), 0.0)
+            rows = rows[~unchecked]
         picks, space = picks[rows], self.array.space
         positions, covariances = found.positions[rows], found.covariances[rows]
         rivals = np.full_like(positions, np.nan) if found.rivals is None else found.rivals[rows]
         if space.geography is not None and len(rows):
             rivals = np.where(np.isnan(rivals), np.nan, space.to_map(np.nan_to_num(rivals)))
             positions, covariances = self._onto_map(positions, covariances, picks, measured)
-        predicted = self.across(self.array.ranges(positions)) / self.array.speed
+        predicted = self.across(self.array.travel_times(positions))
         places = np.where(picks >= 0, picks, _nearest_free(piece.sensor_of, measured, picks, predicted))
         residuals = np.where(places >= 0, measured[places] - predicted, np.nan)
         weights = (picks >= 0) / self.noise**2
@@ -124,7 +117,7 @@ class DelayModel(Model[DelayFrame]):
             positions, covariances, existence, rivals, places, weights, residuals, log_evidence, crowded=crowded
         )
 
-    def _arbitrary(self, piece: DelayFrame, picked: Mask) -> Mask:
+    def _unchecked(self, piece: DelayFrame, picked: Mask) -> Mask:
         """Sources that rest on the fewest receivers that fix any position, where others would have served as well."""
         in_frame = len(np.unique(self.pairs[piece.sensor_of]))
         receivers = np.array([len(np.unique(self.pairs[own])) for own in picked])
@@ -160,11 +153,11 @@ class DelayModel(Model[DelayFrame]):
             listened += sensors
             if solution is not None:
                 picks, chances = picks + int(solution.firm.sum()), chances + sensors * len(solution)
-                spare += int(np.maximum(solution.firm.sum(axis=1) - self.unknowns, 0).sum())
+                spare += int(self.spare(solution.firm).sum())
                 squares += self.least_squares_left(solution)
         noise = self.noise if known.noise or not spare else max(math.sqrt(squares / spare), known.finest)
         p_d = (picks + _PRIOR_PAIRS * _FIRST_P_D) / (chances + _PRIOR_PAIRS)
-        clutter = (sum(map(len, pieces)) - picks + _PRIOR_FALSE_DELAYS) / listened
+        clutter = (sum(map(len, pieces)) - picks + 1) / listened  # the posterior mean under a flat prior
         if max(map(len, pieces)) <= self.unknowns:
             p_d, clutter = 1.0, 0.0  # the textbook problem, which has no answer unless its delays are believed
         clutter = clutter if known.clutter_mean is None else known.clutter_mean
@@ -174,7 +167,7 @@ class DelayModel(Model[DelayFrame]):
         """The squared residuals, in s². A source is reported amid its likely picks, not where its best ones put it."""
         unit = solution.firm.astype(float)
         H, residuals = self.sensitivities(solution.positions, unit), self.whitened(solution.residuals, unit)[..., None]
-        return float(np.square(residuals - H @ (np.linalg.pinv(H, rcond=1e-9) @ residuals)).sum())
+        return float(np.square(residuals - H @ (np.linalg.pinv(H, rcond=RANK_TOLERANCE) @ residuals)).sum())
 
     def log_likelihood_of_clutter(self, piece: DelayFrame) -> float:
         densities = clutter_intensities(self.setup)[piece.sensor_of] * self.array.speed
@@ -200,13 +193,13 @@ def _nearest_free(sensor_of: Indices, measured: Floats, picks: Indices, predicte
 
 def _nearest_picks(setup: Setup, delays: Delays, found: Estimate) -> Indices:
     """The likeliest measurement of each source and sensor, for the methods that never commit to one."""
-    gradients = range_difference_gradients(found.positions, setup.sensors)
+    gradients = setup.range_difference_gradients(found.positions)
     variances = setup.range_std**2 + np.einsum("jsa,jab,jsb->js", gradients, found.covariances, gradients)
     p_d = detection_probability(setup)
     odds = p_d / (1 - p_d) / clutter_intensities(setup)
     misses = [
         values * setup.speed - own[:, None]
-        for values, own in zip(delays, range_differences(found.positions, setup.sensors).T, strict=True)
+        for values, own in zip(delays, setup.range_differences(found.positions).T, strict=True)
     ]
     return likeliest_picks(
         misses, variances, [np.full(miss.shape, own) for miss, own in zip(misses, odds, strict=True)]

@@ -58,7 +58,7 @@ def as_arrivals(model: DelayModel, frames: list[DelayFrame], tolerance: float) -
             ends = np.searchsorted(receivers, pairs[group])
             stretches.append(Stretch(frame.frame, frame.entries[group], Pulses(receivers, times, 0.0), ends))
     if not stretches:
-        return ArrivalModel(array, model.clocks, array.crossing), []
+        return ArrivalModel(array, array.crossing), []
     return timed(array, stretches)
 
 

@@ -14,8 +14,7 @@ from pfl_sim.recordings.models.arrivals import ArrivalModel, Stretch
 from pfl_sim.recordings.models.delays import DelayFrame, DelayModel
 
 # In crossings of the array.
-_QUIET = 2.0  # no source has arrivals on both sides of such a gap, even as a wrong peak
-_OVERLAP = 1.5  # where there is no gap to cut at
+_QUIET = 2.0  # no source has arrivals on both sides of such a gap, even as a wrong peak; so also the overlap
 _LONGEST_GAP = 10.0  # a longer one may be a pause in the recording, and counts as this long
 _LONGEST_SPAN = 1e5  # keeps the times of one stretch exact
 _ENOUGH, _PLENTY = 128, 512  # arrivals in a stretch: cut at the next gap, or cut regardless
@@ -32,7 +31,7 @@ def delay_frames(array: Array, rows: DelayRows, used: Mask) -> tuple[DelayModel,
         DelayFrame(int(rows.frame_of[entries[0]]), entries, rows.sensor_of[entries], rows.delays[entries])
         for entries in by_frame(rows.frame_of, used)
     ]
-    return DelayModel(array, np.zeros(len(array.receivers)), rows.pairs), frames
+    return DelayModel(array, rows.pairs), frames
 
 
 def differences(array: Array, rows: ArrivalRows, used: Mask) -> tuple[DelayModel, list[DelayFrame]]:
@@ -55,7 +54,7 @@ def differences(array: Array, rows: ArrivalRows, used: Mask) -> tuple[DelayModel
         if len(order):
             frame = int(rows.frame_of[entries[0]])
             frames.append(DelayFrame(frame, ends[possible][order], sensor_of[order], delays[possible][order]))
-    return DelayModel(array, np.zeros(count), pairs), frames
+    return DelayModel(array, pairs), frames
 
 
 def arrival_stretches(array: Array, rows: ArrivalRows, used: Mask) -> tuple[ArrivalModel, list[Stretch]]:
@@ -71,7 +70,9 @@ def arrival_stretches(array: Array, rows: ArrivalRows, used: Mask) -> tuple[Arri
             )
             pulses, ends = Pulses(rows.receiver_of[own], times, 0.0), np.arange(len(own)).repeat(2).reshape(-1, 2)
             in_core = None if core == (first, stop) else np.isin(own, in_time[slice(*core)])
-            stretches.append(Stretch(int(rows.frame_of[own[0]]), own, pulses, ends, in_core))
+            frame = int(rows.frame_of[own[0]])
+            start = float(rows.clock.seconds(frame) + rows.times[in_time[first]])
+            stretches.append(Stretch(frame, own, pulses, ends, in_core, start=start))
     model, stretches = timed(array, stretches)
     return replace(model, period=1.0 if rows.stream else max(float(np.median(spans)), model.period)), stretches
 
@@ -85,7 +86,7 @@ def timed(array: Array, stretches: list[Stretch]) -> tuple[ArrivalModel, list[St
         replace(stretch, pulses=replace(stretch.pulses, duration=max(span, usual)))
         for stretch, span in zip(stretches, spans, strict=True)
     ]
-    return ArrivalModel(array, np.zeros(len(array.receivers)), usual), stretches
+    return ArrivalModel(array, usual), stretches
 
 
 def _cuts(times: Floats) -> Iterator[tuple[int, int, tuple[int, int]]]:
@@ -95,7 +96,7 @@ def _cuts(times: Floats) -> Iterator[tuple[int, int, tuple[int, int]]]:
         too_far = int(np.searchsorted(times, times[start] + _LONGEST_SPAN))
         stop = int(gaps[np.searchsorted(gaps, min(start + _ENOUGH, too_far))])
         if stop > start + 2 * _PLENTY:
-            stop = min(stop, max(start + _PLENTY, int(np.searchsorted(times, times[start] + 4 * _OVERLAP))))
-        first, last = np.searchsorted(times, [times[start] - _OVERLAP, times[stop - 1] + _OVERLAP]).tolist()
+            stop = min(stop, max(start + _PLENTY, int(np.searchsorted(times, times[start] + 3 * _QUIET))))
+        first, last = np.searchsorted(times, [times[start] - _QUIET, times[stop - 1] + _QUIET]).tolist()
         yield first, last, (start, stop)
         start = stop

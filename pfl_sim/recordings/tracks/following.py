@@ -8,10 +8,11 @@ import pandas as pd
 
 from pfl_sim.model.arrivals import ROUGH
 from pfl_sim.model.geometry import Floats, Indices, Mask
+from pfl_sim.model.picks import same_place
 from pfl_sim.progress import progress
 from pfl_sim.recordings.calibration.fit import Fitted
 from pfl_sim.recordings.estimating import Findings, Sources
-from pfl_sim.recordings.flags import FLAGS, fits_mirrored, is_apart, spread_between
+from pfl_sim.recordings.flags import FLAGS, fits_mirrored, spread_between
 from pfl_sim.recordings.inputs import ArrivalRows
 from pfl_sim.recordings.located import timing_of
 from pfl_sim.recordings.tracks.schedule import Schedule
@@ -52,7 +53,7 @@ def follow(fitted: Fitted, schedule: Schedule, shown: bool = False) -> Followed:
 def _as_sources(fitted: Fitted, tracks: Tracks, frame_of: Indices) -> Sources:
     positions, covariances = tracks.positions, tracks.spreads.copy()
     to_image = fitted.model.array.plane.mirror(positions) - positions
-    mirror = _fit_mirrored(fitted, positions) & is_apart(to_image, covariances)
+    mirror = _fit_mirrored(fitted, positions) & ~same_place(to_image, covariances)
     covariances[mirror] += spread_between(to_image[mirror])
     raised = {"mirror": mirror, "edge": fitted.model.array.space.on_edge(positions)}
     flags = np.column_stack([raised.get(name, np.zeros(len(positions), np.bool_)) for name in FLAGS])

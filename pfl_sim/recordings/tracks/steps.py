@@ -147,11 +147,8 @@ class _Arrivals(_ByFrame):
 
     def _search(self, pulses: Pulses) -> Detections:
         """What `locate` finds, with its doubts. The odds are at the model's own rate of sources."""
-        model, request, nothing = self._model, self._fitted.request, np.empty(0, np.int64)
-        uncorrected = replace(pulses, times=pulses.times + model.clocks[pulses.receiver_of])
-        solution = model.solve_thoroughly(
-            Stretch(0, nothing, uncorrected, nothing), request.method, request.options.seed
-        )
+        model, request = self._model, self._fitted.request
+        solution = model.solve_pulses(pulses, request.method, request.options.seed)
         if not len(solution):
             return Detections.nothing(self.sensors)
         found, positions = solution.found, solution.positions
