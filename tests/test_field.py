@@ -174,7 +174,7 @@ def test_too_many_arrivals_at_once_are_refused_with_the_likely_cause():
 
 @pytest.mark.parametrize(
     ("speed", "factor", "message"),
-    [(343, 1e3, "milliseconds"), (1500, 1, "3.4e.02 m/s fits"), (343, 343 / 1500, "1.5e.03")],
+    [(343, 1e3, "milliseconds"), (1500, 1, "near 343 m/s"), (343, 343 / 1500, "near 1500 m/s")],
 )
 def test_a_wrong_unit_or_medium_is_refused(speed, factor, message):
     arrivals, _ = in_room(20)

@@ -1,7 +1,6 @@
 """The options and the outputs that `locate` and `track` share."""
 
 import sys
-from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -121,7 +120,7 @@ def read(out: Path | None, assignments: Path | None, plot: Path | None, **given:
     from pfl_sim.recordings.request import read_request
 
     outputs = [None if out == STANDARD_OUTPUT else out, assignments, plot]
-    _check_outputs(outputs, [*given["measurements"], given["receivers"], given["truth"]])
+    check_outputs(outputs, [*given["measurements"], given["receivers"], given["truth"]])
     if plot and plot.suffix.lower() not in _PLOT_FORMATS:
         raise InputError(f"--plot {plot}: the name should end in one of {', '.join(_PLOT_FORMATS)}")
     given |= {"method": _method(given["method"], given.pop("settings")), "columns": parse_columns(given["columns"])}
@@ -138,21 +137,14 @@ def write_results(
     """The sources or the tracks, as GeoJSON if the name asks for it and they have latitudes; all else as CSV."""
     from pfl_sim.files.geojson import write_lines, write_points
 
-    write_result(out, result, request, write_lines if "track" in result else write_points)
-    write_csv(assignments, assigned)
-
-
-def write_result(
-    path: Path | None, table: "pd.DataFrame", request: "Request", write_geojson: Callable[[Path, "pd.DataFrame"], None]
-) -> None:
-    """As GeoJSON if the name asks for it and the receivers have latitudes, and else as CSV."""
-    if path and path.suffix.lower() in _GEOJSON and request.site.geography is not None:
-        if not request.site.receivers.has_height:  # then it is only a height above them, if that
-            above = table["altitude"].any() and "z" not in table
-            table = table.rename(columns={"altitude": "z"}) if above else table.drop(columns="altitude")
-        write_geojson(path, table)
+    if out and out.suffix.lower() in _GEOJSON and request.site.geography is not None:
+        if not request.site.receivers.has_height:  # then it is at most a height above them
+            above = result["altitude"].any() and "z" not in result
+            result = result.rename(columns={"altitude": "z"}) if above else result.drop(columns="altitude")
+        (write_lines if "track" in result else write_points)(out, result)
     else:
-        write_csv(path, table)
+        write_csv(out, result)
+    write_csv(assignments, assigned)
 
 
 def print_tables(tables: list["Table"], *outputs: Path | None) -> None:
@@ -183,7 +175,7 @@ def _method(name: str, settings: tuple[str, ...]) -> Any:
     return data["method"]
 
 
-def _check_outputs(outputs: list[Path | None], inputs: list[Path | None]) -> None:
+def check_outputs(outputs: list[Path | None], inputs: list[Path | None]) -> None:
     from pfl_sim.files.text import check_writable
 
     in_use = [path for path in inputs if path]

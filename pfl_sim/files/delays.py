@@ -46,6 +46,7 @@ class DelayRows(FramedRows):
     signs: Floats  # what turns a delay back into the table's
     rows: Indices  # in `table`
     listed: Listed
+    unit: float  # the seconds in one of the table's numbers
     resolution: float  # s; the step to which the delays were evidently rounded, or 0
 
 
@@ -92,6 +93,7 @@ def read_delays(table: Table, receivers: Receivers, asked: Fraction | None, spee
         signs=signs[rows],
         rows=rows,
         listed=Listed(frame_of[misses], sensor_of[misses]),
+        unit=unit,
         resolution=evident_step(delays[rows], unit, 1e-15 * np.abs(delays[rows]).max(initial=0)),
     )
 

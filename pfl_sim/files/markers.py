@@ -5,7 +5,7 @@ import numpy as np
 from pfl_sim.errors import warn
 from pfl_sim.model.geometry import Floats, Indices, Mask
 
-_NINES = [10.0**digits - last for digits in range(2, 11) for last in (1, 0.1, 0.01, 0.001) if digits > 2 or last == 1]
+_NINES = [10.0**digits - last for digits in range(2, 11) for last in (1, 0.1, 0.01, 0.001)]
 _INTEGER_ENDS = [-(2**15), 2**15 - 1, 2**16 - 1, -(2**31), 2**31 - 1, 2**32 - 1]
 # -999.25 is from well logs, and -12345 from SAC.
 MARKERS = np.array([*_NINES, *np.negative(_NINES), *_INTEGER_ENDS, -999.25, -8888, -12345, -1])

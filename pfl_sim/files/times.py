@@ -25,7 +25,7 @@ _LATEST = 10**11  # s; Unix milliseconds are beyond it
 _THIS_CENTURY = 36_526, 73_050  # the first day of 2000 and the last of 2099, as a spreadsheet counts them
 _RUN_ON = ("1899-12-31", "1900-01-01")  # the dates that spreadsheets' readers give a time of day past midnight
 _BY_CHANCE = 1e-6  # the most chance that times lie on a sample rate's grid, for it to be believed
-_SAMPLE_RATES = (
+SAMPLE_RATES = (
     8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000, 64000, 88200, 96000, 176400, 192000, 250000, 256000,
     384000, 500000,
 )  # fmt: skip
@@ -208,7 +208,7 @@ def evident_step(differences: Floats, unit: float, float_error: float) -> float:
     digits = (float(Fraction(unit) / 10**places) for places in range(19))
     digit = next((step for step in digits if step > 20 * float_error and on_grid(step, float_error)), 0.0)
     tolerance = digit + float_error
-    for rate in _SAMPLE_RATES:
+    for rate in SAMPLE_RATES:
         if on_grid(1 / rate, tolerance) and _log_chance_on_grid(len(values), tolerance * rate) < np.log(_BY_CHANCE):
             return 1 / rate
     return digit

@@ -1,4 +1,4 @@
-"""The first stage: everything that `locate` was given, read and checked. No estimator is loaded for this."""
+"""The first stage: everything that `locate` was given, read and checked."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -15,7 +15,7 @@ from pfl_sim.model.settings import OspaSettings
 from pfl_sim.model.space import Space
 from pfl_sim.recordings.inputs import ArrivalRows, DelayRows, ReadOptions, Receivers, Truth, read_inputs
 from pfl_sim.recordings.options import Options, as_method, as_options
-from pfl_sim.recordings.screening import check_array, check_load, usable_arrivals, usable_delays
+from pfl_sim.recordings.screening import check_array, check_load, screen
 from pfl_sim.recordings.site import Site
 
 
@@ -45,6 +45,11 @@ class Request:
         screened = {"impossible or repeated": int((~self.used).sum())}
         return {reason: count for reason, count in (dict(self.rows.table.left_out) | screened).items() if count}
 
+    @property
+    def surrounding_array(self) -> Array:
+        """In the stated region, or else in a first one around the receivers."""
+        return self.array(self.space or self.site.surroundings(self.options.speed, level=self.site.is_flat))
+
     def array(self, space: Space) -> Array:
         return Array(self.site.local, space, Propagation(self.options.speed))
 
@@ -71,16 +76,8 @@ def read_request(
     """The arguments are `locate`'s; `stated` are the fields of `Options`."""
     options, chosen = as_options(Options, stated), as_method(method)
     ospa = as_options(OspaSettings, {"cutoff": cutoff, "order": order})
-    reading = ReadOptions(
-        encoding,
-        tdoa_unit,
-        flip_sign,
-        {} if columns is None else columns,
-        sheet,
-        {} if select is None else select,
-        crs,
-        timezone,
-    )
+    headings, rows_wanted = ({} if given is None else given for given in (columns, select))
+    reading = ReadOptions(encoding, tdoa_unit, flip_sign, headings, sheet, rows_wanted, crs, timezone)
     inputs = read_inputs(measurements, receivers, truth, reading, options.speed)
     heard, rows = _without_silent_receivers(inputs.receivers, inputs.measurements)
     site = Site.of(heard)
@@ -90,8 +87,13 @@ def read_request(
     array = Array(site.local, space or site.surroundings(options.speed, level=site.is_flat), Propagation(options.speed))
     check_array(array, rows, options)
     check_load(array, rows, chosen)
-    used = usable_delays(array, rows, options) if isinstance(rows, DelayRows) else usable_arrivals(array, rows, options)
-    return Request(site, rows, used, space, options, chosen, inputs.truth, ospa)
+    used, impossible = screen(array, rows, options)
+    request = Request(site, rows, used, space, options, chosen, inputs.truth, ospa)
+    if impossible:
+        from pfl_sim.recordings.calibration.misreadings import refuse_impossible  # only now is an estimator needed
+
+        refuse_impossible(request, impossible)
+    return request
 
 
 def _without_silent_receivers(

@@ -1,5 +1,7 @@
 """Checks that need no estimate: of the array, and of the measurements against what it allows."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pfl_sim import limits
@@ -14,7 +16,7 @@ from pfl_sim.recordings.options import Options
 OVERRIDE = "If the input is right as it is, add --no-checks."
 _ORDINARY_NOISE = 5.0  # standard deviations past baseline / speed
 _UNKNOWN_NOISE = 0.02  # of the array's crossing time: the most noise that is expected, where none is stated
-_SPREAD_OUT = 20.0  # crossings of the array, over which one arrival at each receiver cannot be spread
+_COARSE = 0.25  # of the crossing time: rounding to such a step is more noise than the fit ever allows
 
 
 def check_array(array: Array, rows: DelayRows | ArrivalRows, options: Options) -> None:
@@ -65,54 +67,84 @@ def _check_crowding(array: Array, rows: ArrivalRows) -> None:
             )
 
 
-def usable_delays(array: Array, rows: DelayRows, options: Options) -> Mask:
-    """Which delays go to the estimator: not the impossible ones, nor second listings of a frame."""
-    source, delays = rows.table.source, rows.delays
+def possible_delays(array: Array, rows: DelayRows, noise_std: float | None) -> Mask:
     longest = array.baselines[*rows.pairs[rows.sensor_of].T] / array.speed
-    impossible = np.abs(delays) > longest + _ORDINARY_NOISE * (options.noise_std or _UNKNOWN_NOISE * array.crossing)
-    count = int(impossible.sum())
-    if options.checks:
-        _refuse_degrees(array, options, mostly_impossible=2 * count > len(delays))
-    if count:
-        first = rows.table.place(int(rows.rows[impossible].min())).removeprefix(f"{source}, ")
-        found = (
-            f"{source}: {count} of {len(delays)} delays are impossible, far longer than baseline / speed "
-            f"(the first on {first})"
-        )
-        causes = _likely_causes(float(np.quantile(np.abs(delays) / longest, 0.9)), array.speed)
-        if options.checks and 2 * count > len(delays):
-            raise InputError(f"{found}. {causes} {OVERRIDE}")
-        warn(f"{found}, and count as clutter" + (f". {causes}" if 5 * count > len(delays) else ""))
-    return ~impossible & ~_second_listings(rows)
+    return np.abs(rows.delays) <= longest + _ORDINARY_NOISE * (noise_std or _UNKNOWN_NOISE * array.crossing)
 
 
-def usable_arrivals(array: Array, rows: ArrivalRows, options: Options) -> Mask:
-    """All but repeated ones. Frames whose arrivals are far too spread out for one source are refused."""
+def usual_lag(array: Array, rows: DelayRows | ArrivalRows) -> float:
+    """Roughly how long a source's arrivals take to reach all receivers, as a share of the longest possible time."""
+    if isinstance(rows, DelayRows):
+        shares = np.abs(rows.delays) * array.speed / array.baselines[*rows.pairs[rows.sensor_of].T]
+        return float(np.median(shares)) if len(shares) else 1.0
+    gaps = _gaps(rows)
+    return float(np.median(gaps)) * len(array.receivers) / array.crossing if len(gaps) else 1.0
+
+
+def _gaps(rows: ArrivalRows) -> Floats:
+    """From each arrival to the next in its frame."""
     order = np.lexsort((rows.times, rows.frame_of))
-    gaps = np.diff(rows.times[order])[np.diff(rows.frame_of[order]) == 0]
+    return np.diff(rows.times[order])[np.diff(rows.frame_of[order]) == 0]
+
+
+def screen(array: Array, rows: DelayRows | ArrivalRows, options: Options) -> tuple[Mask, str]:
+    """Which measurements go to the estimator; and, with checks, what makes the input as a whole impossible."""
+    used, seen = (
+        _screen_delays(array, rows, options) if isinstance(rows, DelayRows) else _screen_arrivals(array, rows, options)
+    )
+    if options.checks:
+        _refuse_degrees(array, options, mostly_impossible=bool(seen))
+    return used, seen
+
+
+def _screen_delays(array: Array, rows: DelayRows, options: Options) -> tuple[Mask, str]:
+    """Not the impossible ones, nor second listings of a frame."""
+    source, possible = rows.table.source, possible_delays(array, rows, options.noise_std)
+    if count := int((~possible).sum()):
+        first = rows.table.place(int(rows.rows[~possible].min())).removeprefix(f"{source}, ")
+        seen = f"{source}: {count} of {len(possible)} delays are impossible, far longer than baseline / speed"
+        seen += f" (the first on {first})"
+        if options.checks and 2 * count > len(possible):
+            return possible, seen
+        warn(f"{seen}, and count as clutter")
+    return possible & ~_second_listings(rows), ""
+
+
+def _screen_arrivals(array: Array, rows: ArrivalRows, options: Options) -> tuple[Mask, str]:
+    """All but repeated ones."""
+    gaps, used = _gaps(rows), ~_repeated_events(array, rows)
+    if not options.checks or not len(gaps):
+        return used, ""
+    _refuse_coarse_times(array, rows)
     heard = len(np.unique(rows.frame_of * len(array.receivers) + rows.receiver_of))
     # With about one arrival for each receiver a frame is one event. In a stream, nearly all may be false pulses.
-    share = 0.02 if len(order) > 1.5 * heard else 0.5
-    excess = float(np.quantile(gaps, share)) / array.crossing if len(gaps) else 0.0
-    if options.checks:
-        _refuse_degrees(array, options, mostly_impossible=excess > 1)
-        if excess > 1:
-            raise InputError(
-                f"{rows.table.source}: the arrivals are too far apart to come from one source, as a wave crosses the "
-                f"array in {array.crossing:.3g} s. {_likely_causes(max(excess * _SPREAD_OUT / 2, 30), array.speed)} "
-                f"Do the receivers share one clock? {OVERRIDE}"
-            )
-    return ~_repeated_events(array, rows)
-
-
-def _likely_causes(excess: float, speed: float) -> str:
-    if excess < 30:
-        return f"Is the speed wrong? They allow about {speed / excess:.3g} m/s at most. Is their unit seconds?"
-    unit = "milliseconds (--tdoa-unit ms)" if excess < 2e3 else "microseconds (--tdoa-unit us)"
-    return (
-        f"They are about {excess:.2g} times too long. Is their unit {unit} or samples (--tdoa-unit 48000Hz, "
-        "with your rate)? Are the speed in m/s and the receivers in metres?"
+    if np.quantile(gaps, 0.02 if len(used) > 1.5 * heard else 0.5) <= array.crossing:
+        return used, ""
+    return used, (
+        f"{rows.table.source}: the arrivals are too far apart to come from one source, if the receivers share a "
+        f"clock: a wave crosses the array in {array.crossing:.3g} s"
     )
+
+
+def _refuse_coarse_times(array: Array, rows: ArrivalRows) -> None:
+    """Most arrivals at the very time of another receiver's, and the rest a long step away."""
+    own = ~_repeats(rows, rows.receiver_of, rows.times)
+    gaps = _gaps(replace(rows, times=rows.times[own], frame_of=rows.frame_of[own]))
+    steps = gaps[gaps > 0]
+    if 2 < len(steps) < len(gaps) / 2 and steps.min() > _COARSE * array.crossing:
+        step = (
+            np.gcd.reduce(np.round(steps / rows.resolution).astype(np.int64)) * rows.resolution
+            if rows.resolution
+            else 0
+        )
+        size = (
+            f"in steps of {step:.3g} s" if step > _COARSE * array.crossing else f"or {steps.min():.3g} s or more apart"
+        )
+        raise InputError(
+            f"{rows.table.source}: the times are too coarse to locate by. Most are equal to another receiver's, "
+            f"{size}, and a wave crosses the array in {array.crossing:.3g} s. Were they rounded, or are they a "
+            f"detector's windows? Each needs the onset of its sound. {OVERRIDE}"
+        )
 
 
 def _refuse_degrees(array: Array, options: Options, mostly_impossible: bool) -> None:

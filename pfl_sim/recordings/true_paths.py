@@ -97,13 +97,14 @@ def _interpolated(request: Request, paths: list[Indices], times: Floats) -> tupl
     points, rows, places = request.site.to_map(truth.coordinates), [], []
     for path in paths:
         own = truth.times[path]
-        later = np.searchsorted(own, times).clip(max=len(own) - 1)
-        usual = np.median(np.diff(own)) if len(own) > 1 else 0.0
-        gaps = np.diff(own, prepend=own[0])[later]
+        later = np.searchsorted(own, times).clip(min(1, len(own) - 1), len(own) - 1)
+        earlier, usual = (later - 1).clip(0), np.median(np.diff(own)) if len(own) > 1 else 0.0
+        gaps = own[later] - own[earlier]
         # Half an interval past its rows, a path is no less known than between them.
-        near = np.minimum(np.abs(own[later] - times), np.abs(own[(later - 1).clip(0)] - times)) <= usual / 2
+        near = np.minimum(np.abs(own[later] - times), np.abs(own[earlier] - times)) <= usual / 2
         known = near | ((times >= own[0]) & (times <= own[-1]) & (gaps <= _LOST * usual))
-        place = np.column_stack([np.interp(times, own, axis) for axis in points[path].T])
+        share = np.divide(times - own[earlier], gaps, out=np.zeros(len(times)), where=gaps > 0)[:, None]
+        place = points[path[earlier]] + share * (points[path[later]] - points[path[earlier]])
         rows.append(path[later])
         places.append(np.where(known[:, None], place, np.nan))
     return np.array(rows), np.array(places)

@@ -1,61 +1,154 @@
-"""Tries the sample under other readings of the input, and refuses the input if one of them fits far better."""
+"""Tries a sample under each usual cause of a misreading, and names the ones that fit. If none does, it names none."""
 
+import math
 from dataclasses import replace
+from functools import cache
+from typing import Any, NoReturn
 
 import numpy as np
 
 from pfl_sim.errors import InputError, warn
-from pfl_sim.recordings.calibration.trials import Trial, climb
-from pfl_sim.recordings.inputs import DelayRows
+from pfl_sim.model.arrivals import Array
+from pfl_sim.model.geometry import Mask
+from pfl_sim.model.space import Space
+from pfl_sim.recordings.calibration.region import is_level
+from pfl_sim.recordings.calibration.trials import ASSUMED_NOISE, SMALL_SAMPLE, Sample, Trial, climb
+from pfl_sim.recordings.causes import OPPOSITE_SIGN, WEATHER, Cause, usual_causes
+from pfl_sim.recordings.inputs import ArrivalRows, DelayRows
+from pfl_sim.recordings.models import pieces
+from pfl_sim.recordings.models.base import Known, Model
 from pfl_sim.recordings.request import Request
-from pfl_sim.recordings.screening import OVERRIDE
+from pfl_sim.recordings.screening import OVERRIDE, possible_delays, usual_lag
 
-_WATER_OVER_AIR = 1500 / 343
-_SHORT_SPAN, _TINY_SPAN = 0.3, 0.02  # of baseline / speed; air's speed for water's gives 0.23
-_CAUSES = "Is the speed too low, are the receivers in metres, and is the unit of time right?"
+_SHORT_SPAN, _TINY_SPAN = 0.35, 0.02  # of baseline / speed; feet for metres give 0.30, and air's speed for water's 0.23
+_USUAL_LAGS = 0.03, 2.0  # of baseline / speed: a cause that leaves the usual lag beyond these is not tried
+_NEAR = 5.0  # a factor; water's speed is 4.4 times air's
+_GLANCE = 120  # measurements that each cause is tried on: some twenty sources, in a twentieth of a second
+_GLANCE_NOISE = 0.005  # of the crossing time, since a cause's speed is only near the true one
+_AS_WELL = 0.9  # of the best gain; a slightly wrong model adds up to as much
+_FAR_OFF = 25.0  # times the usual margin of the region
 
 
 def refuse_misreadings(trial: Trial, request: Request, stated_noise: float | None) -> None:
+    """For input that is possible as it stands: refuse it if a cause fits far better than `trial`, its own best."""
     as_stated = stated_noise is not None and trial.is_convincing and trial.model.noise_std < 2 * stated_noise
-    doubtful = trial.is_poor and not as_stated
-    if isinstance(request.rows, DelayRows):
-        _check_sign(trial, doubtful, stated_noise)
-    span, several = _span(request)
-    found = f"the {request.noun}s differ by only {100 * span:.2g}% of baseline / speed at most"
+    doubtful, (span, several) = trial.is_poor and not as_stated, _span(request)
+
+    def in_full(cause: Cause, space: Space = trial.model.array.space) -> Trial:
+        model = replace(trial.model, array=_array(request, cause, space))
+        sample = trial.sample.negated() if cause.negated else trial.sample
+        if cause.negated and not doubtful:
+            return sample.from_noise(model, model.noise_std)
+        usual = ASSUMED_NOISE * model.array.crossing
+        return climb(sample, model, stated_noise if cause.negated else min(stated_noise or usual, usual))
+
+    fitting = _fitting(
+        request, [cause for cause in _plausible(request) if doubtful or span < _SHORT_SPAN or cause.evident]
+    )
+    finalists = fitting[:1] + [OPPOSITE_SIGN] * isinstance(request.rows, DelayRows)
+    rivals = [(cause, own) for cause in finalists if (own := in_full(cause)).beats(trial) and own.beats(own.silence)]
+    seen = ""
     if span < _TINY_SPAN:
-        found += f", which puts every source at one distance from all receivers. {_CAUSES}"
-        # One source can truly be there. Several at once cannot.
-        if several:
-            raise InputError(f"{found} {OVERRIDE}")
-        warn(found)
-    elif span < _SHORT_SPAN or doubtful:
-        _check_speed(trial, stated_noise)
-
-
-def _check_sign(given: Trial, doubtful: bool, lowest: float | None) -> None:
-    sample, model = given.sample.negated(), given.model
-    flipped = climb(sample, model, lowest) if doubtful else sample.from_noise(model, model.noise_std)
-    if flipped.beats(given):
-        raise InputError(
-            f"the opposite sign convention fits far better (log evidence {flipped.gain:.0f} against "
-            f"{max(given.gain, 0):.0f}). A delay is the arrival at receiver_a minus that at receiver_b: add "
-            f"--flip-sign if yours are the other way round, or widen --region if the sources are outside it. {OVERRIDE}"
+        seen = (
+            f"the {request.noun}s differ by only {100 * span:.2g}% of baseline / speed at most, which puts every "
+            "source at one distance from all receivers"
         )
+    if not rivals:
+        if seen and several:  # one source can truly be there; several at once cannot
+            raise InputError(f"{seen}. {_advice(fitting)}. {OVERRIDE}")
+        return warn(f"{seen}. {_advice(fitting)}") if seen else None
+    cause, best = max(rivals, key=lambda rival: rival[1].log_likelihood)
+    found = f"{seen}. They" if seen else f"the {request.noun}s"
+    found += f" fit far better if {_either([cause] if cause.negated else fitting)}"
+    if cause.site is None and not cause.negated:
+        if abs(math.log(cause.factor)) < math.log(WEATHER):
+            return warn(f"{found}, or if the speed is near {cause.factor * request.options.speed:.4g} m/s")
+        # Sources far off a flat array's plane reach its receivers nearly at once, as faster waves would.
+        far_off = request.site.surroundings(request.options.speed, level=False, growth=_FAR_OFF)
+        if request.space is None and not seen and cause.factor < _NEAR and not best.beats(in_full(Cause(""), far_off)):
+            return warn(f"{found}, or if the sources are far from the array or off its plane (give --region)")
+    raise InputError(f"{found}. {OVERRIDE}")
 
 
-def _check_speed(given: Trial, lowest: float | None) -> None:
-    model = given.model
-    for speed in (model.array.speed * _WATER_OVER_AIR, model.array.speed / _WATER_OVER_AIR):
-        other = climb(
-            given.sample,
-            replace(model, array=replace(model.array, propagation=model.array.propagation._replace(speed=speed))),
-            lowest,
-        )
-        if other.beats(given) and other.beats(other.silence):
-            raise InputError(
-                f"a speed near {speed:.2g} m/s fits far better than {model.array.speed:g} m/s. Is the speed that of "
-                f"the right medium, and are the receivers in metres? {OVERRIDE}"
-            )
+def refuse_impossible(request: Request, seen: str) -> NoReturn:
+    """For input that cannot be as it stands, for the reason `seen`."""
+    causes = [cause for cause in _plausible(request) if cause.factor < 1 or cause.site]
+    raise InputError(f"{seen}. {_advice(_fitting(request, causes))}. {OVERRIDE}")
+
+
+def _advice(fitting: list[Cause]) -> str:
+    return f"They fit if {_either(fitting)}" if fitting else "No usual mistake of units or of the speed explains that"
+
+
+def _fitting(request: Request, causes: list[Cause]) -> list[Cause]:
+    """The causes that fit as well as the best one, which comes first. None, unless that is a good one."""
+    entries = _glimpse(request.rows)
+    glance = cache(lambda factor, site: _glance(request, Cause("", factor, site), entries))
+    trials = {cause: own for cause in causes if (own := glance(cause.factor, cause.site))}
+    # One or two events are too few to beat chance, and are still best read in a way that explains them.
+    good = [cause for cause, own in trials.items() if own.beats(own.silence) or own.explained == 1]
+    good.sort(key=lambda cause: -trials[cause].gain)
+    if not good:
+        return []
+    cause, best = good[0], trials[good[0]]
+    if best.is_convincing:
+        # The best of some wrong speeds is no cause. The right one fits well, or far better than those near it.
+        near = [own for step in (WEATHER**2, WEATHER**-2) if (own := glance(cause.factor * step, cause.site))]
+        if any(own.gain > best.gain or (best.is_poor and not _is_clear(best, own)) for own in near):
+            return []
+    return [cause for cause in good if not _is_clear(best, trials[cause])]
+
+
+def _is_clear(best: Trial, other: Trial) -> bool:
+    """By their gains, since the same measurements fall into other pieces at another speed."""
+    return other.gain < _AS_WELL * best.gain
+
+
+def _glimpse(rows: DelayRows | ArrivalRows) -> Mask:
+    """A run of measurements from the middle of the recording, in whole frames."""
+    count = len(rows.rows)
+    order = np.arange(count) if isinstance(rows, DelayRows) else np.lexsort((rows.times, rows.frame_of))
+    run = order[max(count - _GLANCE, 0) // 2 :][:_GLANCE]
+    whole_frames = np.isin(rows.frame_of, rows.frame_of[run])
+    return whole_frames if whole_frames.sum() < SMALL_SAMPLE else np.isin(np.arange(count), run)
+
+
+def _glance(request: Request, cause: Cause, entries: Mask) -> Trial | None:
+    rows, site = request.rows, request.site
+    level = is_level(site) or site.is_flat
+    array = _array(request, cause, request.space or site.surroundings(request.options.speed, level))
+    cut: tuple[Model[Any], list[Any]]
+    if isinstance(rows, DelayRows):
+        possible = entries & possible_delays(array, rows, None)
+        if 2 * possible.sum() <= entries.sum():
+            return None
+        cut = pieces.delay_frames(array, rows, possible)
+    else:
+        cut = pieces.arrival_stretches(array, rows, entries)
+    known = Known(False, None, None, max(rows.resolution / math.sqrt(12), ASSUMED_NOISE**2 * array.crossing))
+    sample, noise = Sample(cut[1], known, request.options.seed), max(_GLANCE_NOISE * array.crossing, known.finest)
+    return sample.from_noise(cut[0], noise)
+
+
+def _either(causes: list[Cause]) -> str:
+    """Of several that differ only in a number, as sample rates do, the first."""
+    kinds = {"".join(filter(str.isalpha, cause.condition)): cause.condition for cause in reversed(causes)}
+    return ", or if ".join(cause.condition for cause in causes if cause.condition in kinds.values())
+
+
+def _array(request: Request, cause: Cause, space: Space) -> Array:
+    if cause.site is not None:
+        space = cause.site.surroundings(request.options.speed, level=not space.region.free[2])
+    array = request.array(space)
+    propagation = array.propagation._replace(speed=array.speed * cause.factor)
+    return replace(array, receivers=(cause.site or request.site).local, propagation=propagation)
+
+
+def _plausible(request: Request) -> list[Cause]:
+    """Clutter lengthens the usual lag, so causes that change little are tried however long it is."""
+    usual, (least, most) = usual_lag(request.surrounding_array, request.rows), _USUAL_LAGS
+    causes = [cause for cause in usual_causes(request) if least < cause.factor * usual]
+    return [cause for cause in causes if cause.factor * usual < most or _NEAR > cause.factor > 1 / _NEAR]
 
 
 def _span(request: Request) -> tuple[float, bool]:
@@ -63,19 +156,18 @@ def _span(request: Request) -> tuple[float, bool]:
 
     Differences that are all too short are not impossible: they look like sources near the array's middle.
     """
-    rows, used, receivers = request.rows, request.used, request.site.local
+    rows, used, array = request.rows, request.used, request.surrounding_array
     if isinstance(rows, DelayRows):
         (a, b), lags, sensor_of = rows.pairs[rows.sensor_of[used]].T, rows.delays[used], rows.sensor_of[used]
+        group_of = rows.frame_of[used]
     else:
         order = np.flatnonzero(used)[np.lexsort((rows.times[used], rows.frame_of[used]))]
-        firsts = order[np.searchsorted(rows.frame_of[order], rows.frame_of[order])]
-        a, b, lags, sensor_of = (
-            rows.receiver_of[order],
-            rows.receiver_of[firsts],
-            rows.times[order],
-            rows.receiver_of[used],
-        )
-    baselines = np.linalg.norm(receivers[a] - receivers[b], axis=1)
-    shares = np.abs(lags[baselines > 0]) * request.options.speed / baselines[baselines > 0]
-    slots = len(np.unique(rows.frame_of[used] * (sensor_of.max() + 1) + sensor_of))
+        times, sensor_of, group_of = rows.times[order], rows.receiver_of[order], rows.frame_of[order]
+        if rows.stream:
+            group_of = np.cumsum(np.diff(times, prepend=times[0]) > array.crossing)
+        firsts = np.searchsorted(group_of, group_of)
+        a, b, lags = sensor_of, sensor_of[firsts], times - times[firsts]
+    baselines = array.baselines[a, b]
+    shares = np.abs(lags[baselines > 0]) * array.speed / baselines[baselines > 0]
+    slots = len(np.unique(group_of * (sensor_of.max() + 1) + sensor_of))
     return float(shares.max()) if len(shares) else 1.0, bool(used.sum() > 1.2 * slots)
