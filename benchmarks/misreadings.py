@@ -23,7 +23,7 @@ Case = tuple[pd.DataFrame, Floats, float, str | None]
 
 
 def scene(rng: np.random.Generator) -> tuple[pd.DataFrame, Floats, float]:
-    """Twelve sources and five to nine receivers, flat or not, in air or water; frames, a stream or delays, some with clutter."""
+    """Five to nine receivers, flat or not, in air or water; frames, a stream or delays, some with clutter."""
     count, width, speed = rng.integers(5, 10), 10 ** rng.uniform(1, 3), rng.choice([343, 1480])
     receivers = (rng.random((count, 3)) - 0.5) * (width, width, rng.choice([0, 0.5]) * width)
     sources = (rng.random((12, 3)) - 0.5) * np.ptp(receivers, axis=0)
