@@ -410,6 +410,7 @@ def on_web_mercator(points):
     [
         (lambda points: points / 0.3048, "in feet"),
         (on_web_mercator, "Web Mercator"),
+        (lambda points: points / (55_800, 111_400, 1) + (10, 60, 0), "are longitude and latitude"),
         (lambda points: points / 1000, "milliseconds.*or if .*kilometres"),
     ],
 )

@@ -205,10 +205,10 @@ def test_the_speed_of_water_in_air_is_refused(scenes):
         locate(**{**scenes(), "speed": 1500, "noise_std": 1e-5})
 
 
-@pytest.mark.parametrize(("name", "factor"), [("room", 1e-3), ("pfl-r", 343 / 1500)])
+@pytest.mark.parametrize(("name", "factor"), [("room", 1e-3), ("pfl-r", 1)])
 def test_delays_far_too_short_are_refused(scenes, name, factor):
     with pytest.raises(InputError, match="speed"):
-        locate(**with_delays(scenes(name), factor))
+        locate(**with_delays(scenes(name), factor) | {"speed": 343})
 
 
 @pytest.mark.parametrize("name", ["room", "pfl-r"])

@@ -124,11 +124,12 @@ def _rounds(table: Table, pair_of: Indices, paired: Mask) -> tuple[list[str], In
     if "time" not in places or places.get("frame", places["time"]) != places["time"]:
         return None
     pairs = len(np.unique(pair_of[paired]))
-    if "frame" in table.placement.declined or len(set(table.columns["time"])) * min(pairs, _FEWEST_PAIRS) <= len(table):
+    distinct = len(set(table.columns["time"]) - {""})
+    if "frame" in table.placement.declined or distinct < 2 or distinct * min(pairs, _FEWEST_PAIRS) <= len(table):
         return None
     times = read_times(table, "time")
-    if not times.given.all():
-        return None
+    for row in np.flatnonzero(~times.given)[:1]:
+        raise table.cell_fault(row, "time", "is not a time, and without frames each delay needs one")
     moments, moment_of = np.unique(steady_seconds(times), return_inverse=True)
     if len(moments) < 2:
         return None

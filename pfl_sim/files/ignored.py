@@ -131,9 +131,10 @@ def selected(table: Table, select: Mapping[str, Sequence[str]]) -> Table:
             loose = {meaning(value) for value in wanted if value not in exact}
             kept = {cell for cell, text in spellings.items() if text in exact or (loose and meaning(text) in loose)}
             if cells and not kept:
+                values = sorted(filter(None, spellings.values())) or ["nothing"]
                 raise InputError(
                     f"--select: {table.source} has no row whose {quoted(heading)} is {_listed(list(wanted))}; "
-                    f"{suggestion(wanted[0] if wanted else '', sorted(spellings.values()))}"
+                    f"{suggestion(wanted[0] if wanted else '', values)}"
                 )
             table = table.keeping(np.array([cell in kept for cell in cells], np.bool_), "not selected")
     return table

@@ -76,7 +76,7 @@ def check_spare_columns(table: Table, names: Sequence[str]) -> None:
         labels_rows = "frame" not in table.columns and len(set(cells)) > 1
         if describes_signal(heading) or not (labels_rows or re.search(r"\d", first)) or _counts_rows(cells):
             continue
-        if heading in table.placement.declined or place in explained:
+        if heading in table.placement.declined or place in explained or cells == table.grid.files:
             continue
         bare = _UNIT.sub("", heading[:300])
         near = difflib.get_close_matches(bare.casefold(), absent, n=1, cutoff=0.6)

@@ -17,6 +17,7 @@ _MEDIA = {"sound in air": 343.0, "sound in water": 1500.0, "radio": 299_792_458.
 _LENGTHS = {"ft": "feet", "in": "inches", "cm": "centimetres", "mm": "millimetres", "km": "kilometres"}
 _TIMES = {"ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 _UTM_EASTINGS = 160_000, 840_000  # m, at the equator
+_WIDEST = 10.0  # degrees: about the reach of radio from an aircraft
 _SLOWEST = 30.0  # m/s; nothing that is located travels so slowly, so such a speed is in km/s
 WEATHER = 1.1  # a medium's own speed is within this factor of its usual one
 
@@ -55,10 +56,15 @@ def _of_speed(stated: float) -> Iterator[Cause]:
 def _of_positions(site: Site) -> Iterator[Cause]:
     receivers = site.receivers
     x, y = receivers.coordinates[:, :2].mean(axis=0).tolist()
+    for first, second in ((1, 0), (0, 1))[: 2 - receivers.geographic] if receivers.crs is None else ():
+        points = receivers.coordinates[:, [first, second, 2]]
+        if (np.abs(points[:, :2]) <= (90, 360)).all() and np.ptp(points[:, :2], axis=0).max() < _WIDEST:
+            names = "longitude and latitude" if first else "latitude and longitude"
+            condition = f"the receivers' x and y, which look like degrees, are {names} (name the columns so)"
+            if receivers.geographic:
+                condition = "the receivers' latitude and longitude have changed places"
+            yield Cause(condition, site=Site.of(replace(receivers, coordinates=points, geographic=True)))
     if receivers.geographic:
-        if receivers.crs is None and np.abs(receivers.coordinates[:, 1]).max() <= 90:
-            swapped = Site.of(replace(receivers, coordinates=receivers.coordinates[:, [1, 0, 2]]))
-            yield Cause("the receivers' latitude and longitude have changed places", site=swapped)
         return
     if "x" not in receivers.table.units:
         for unit, name in _LENGTHS.items():

@@ -89,12 +89,9 @@ def _gaps(rows: ArrivalRows) -> Floats:
 
 def screen(array: Array, rows: DelayRows | ArrivalRows, options: Options) -> tuple[Mask, str]:
     """Which measurements go to the estimator; and, with checks, what makes the input as a whole impossible."""
-    used, seen = (
-        _screen_delays(array, rows, options) if isinstance(rows, DelayRows) else _screen_arrivals(array, rows, options)
-    )
-    if options.checks:
-        _refuse_degrees(array, options, mostly_impossible=bool(seen))
-    return used, seen
+    if isinstance(rows, DelayRows):
+        return _screen_delays(array, rows, options)
+    return _screen_arrivals(array, rows, options)
 
 
 def _screen_delays(array: Array, rows: DelayRows, options: Options) -> tuple[Mask, str]:
@@ -144,19 +141,6 @@ def _refuse_coarse_times(array: Array, rows: ArrivalRows) -> None:
             f"{rows.table.source}: the times are too coarse to locate by. Most are equal to another receiver's, "
             f"{size}, and a wave crosses the array in {array.crossing:.3g} s. Were they rounded, or are they a "
             f"detector's windows? Each needs the onset of its sound. {OVERRIDE}"
-        )
-
-
-def _refuse_degrees(array: Array, options: Options, mostly_impossible: bool) -> None:
-    used = array.receivers
-    across, height = np.ptp(used[:, :2], axis=0).max(), np.ptp(used[:, 2])
-    nearer, farther = np.sort(np.abs(used[:, :2]).max(axis=0))
-    like_a_map = array.space.geography is None and nearer <= 90 and farther <= 360 and 0 < across < min(3, farther / 5)
-    # A small array can truly stand at such numbers, so something else must be odd as well.
-    if like_a_map and (mostly_impossible or across < (options.noise_std or 0) * array.speed or height > 50 * across):
-        raise InputError(
-            f"the receivers' x and y look like degrees of longitude and latitude: they span only {across:.3g}, "
-            f"near ({used[0, 0]:g}, {used[0, 1]:g}). Name the columns longitude and latitude. {OVERRIDE}"
         )
 
 

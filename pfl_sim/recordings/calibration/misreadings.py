@@ -22,7 +22,6 @@ from pfl_sim.recordings.screening import OVERRIDE, possible_delays, usual_lag
 
 _SHORT_SPAN, _TINY_SPAN = 0.35, 0.02  # of baseline / speed; feet for metres give 0.30, and air's speed for water's 0.23
 _USUAL_LAGS = 0.03, 2.0  # of baseline / speed: a cause that leaves the usual lag beyond these is not tried
-_NEAR = 5.0  # a factor; water's speed is 4.4 times air's
 _GLANCE = 120  # measurements that each cause is tried on: some twenty sources, in a twentieth of a second
 _GLANCE_NOISE = 0.005  # of the crossing time, since a cause's speed is only near the true one
 _AS_WELL = 0.9  # of the best gain; a slightly wrong model adds up to as much
@@ -65,7 +64,7 @@ def refuse_misreadings(trial: Trial, request: Request, stated_noise: float | Non
             return warn(f"{found}, or if the speed is near {cause.factor * request.options.speed:.4g} m/s")
         # Sources far off a flat array's plane reach its receivers nearly at once, as faster waves would.
         far_off = request.site.surroundings(request.options.speed, level=False, growth=_FAR_OFF)
-        if request.space is None and not seen and cause.factor < _NEAR and not best.beats(in_full(Cause(""), far_off)):
+        if request.space is None and not seen and not best.beats(in_full(Cause(""), far_off)):
             return warn(f"{found}, or if the sources are far from the array or off its plane (give --region)")
     raise InputError(f"{found}. {OVERRIDE}")
 
@@ -85,8 +84,8 @@ def _fitting(request: Request, causes: list[Cause]) -> list[Cause]:
     entries = _glimpse(request.rows)
     glance = cache(lambda factor, site: _glance(request, Cause("", factor, site), entries))
     trials = {cause: own for cause in causes if (own := glance(cause.factor, cause.site))}
-    # One or two events are too few to beat chance, and are still best read in a way that explains them.
-    good = [cause for cause, own in trials.items() if own.beats(own.silence) or own.explained == 1]
+    # One event, or the same one many times, proves nothing: clocks that are apart give that too. It must all fit.
+    good = [cause for cause, own in trials.items() if own.explained == 1 or (own.beats(own.silence) and _varies(own))]
     good.sort(key=lambda cause: -trials[cause].gain)
     if not good:
         return []
@@ -97,6 +96,11 @@ def _fitting(request: Request, causes: list[Cause]) -> list[Cause]:
         if any(own.gain > best.gain or (best.is_poor and not _is_clear(best, own)) for own in near):
             return []
     return [cause for cause in good if not _is_clear(best, trials[cause])]
+
+
+def _varies(trial: Trial) -> bool:
+    distances = np.linalg.norm(trial.positions - np.median(trial.positions, axis=0), axis=1)
+    return bool(np.median(distances) > _TINY_SPAN * trial.model.array.aperture)
 
 
 def _is_clear(best: Trial, other: Trial) -> bool:
@@ -138,17 +142,20 @@ def _either(causes: list[Cause]) -> str:
 
 def _array(request: Request, cause: Cause, space: Space) -> Array:
     if cause.site is not None:
-        space = cause.site.surroundings(request.options.speed, level=not space.region.free[2])
+        space = cause.site.surroundings(request.options.speed, level=is_level(cause.site) or cause.site.is_flat)
     array = request.array(space)
     propagation = array.propagation._replace(speed=array.speed * cause.factor)
     return replace(array, receivers=(cause.site or request.site).local, propagation=propagation)
 
 
 def _plausible(request: Request) -> list[Cause]:
-    """Clutter lengthens the usual lag, so causes that change little are tried however long it is."""
+    """Clutter lengthens the usual lag, so it rules out only the causes that slow the waves much."""
     usual, (least, most) = usual_lag(request.surrounding_array, request.rows), _USUAL_LAGS
-    causes = [cause for cause in usual_causes(request) if least < cause.factor * usual]
-    return [cause for cause in causes if cause.factor * usual < most or _NEAR > cause.factor > 1 / _NEAR]
+    return [
+        cause
+        for cause in usual_causes(request)
+        if cause.site or (least < cause.factor * usual and (cause.factor * usual < most or cause.factor > 1 / most))
+    ]
 
 
 def _span(request: Request) -> tuple[float, bool]:
