@@ -17,7 +17,6 @@ from pfl_sim.tracking.gaussians import POSITION, log_density
 from pfl_sim.tracking.motion import Motion
 from pfl_sim.tracking.motion_fit import own_motion
 from pfl_sim.tracking.points import (
-    PROVEN,
     SELDOM,
     SURE,
     Points,
@@ -103,6 +102,12 @@ def _while_likely(track: Points, birth: float = 0.0) -> Points:
     return track[: np.count_nonzero(lasted > gone)]
 
 
+def _log_foresight(points: Points, motion: Motion) -> Floats:
+    """What each point's log ratio owes to its having been predicted, where a new source could be anywhere."""
+    misses = positions_of(points) - points["prior_mean"]
+    return log_density(misses, points["prior_covariance"], motion) + math.log(motion.region.volume)
+
+
 def _left_by_others(track: Points, held: Held, birth_rate: float, motion: Motion) -> Points:
     """The track's likeliest stretch, if it was silent wherever a stronger track has the same picks."""
     rows = zip(track["frame"].tolist(), track["picks"], strict=True)
@@ -112,8 +117,7 @@ def _left_by_others(track: Points, held: Held, birth_rate: float, motion: Motion
     gains = np.where(lost, np.log1p(-track["duty"]), np.diff(track["score"], prepend=0))
     track["score"] = scores = gains.cumsum()
     # A stretch that begins later pays for a birth anywhere, where the filter had only to predict it.
-    predicted = log_density(np.zeros((len(track), 3)), track["prior_covariance"], motion)
-    births = math.log(birth_rate / motion.region.volume) - predicted - (scores - gains)
+    births = math.log(birth_rate) - _log_foresight(track, motion) - (scores - gains)
     births[0], births[lost] = 0, -math.inf
     first = int(np.argmax(births + np.maximum.accumulate(scores[::-1])[::-1]))
     return _while_likely(track[first:], births[first])
@@ -158,7 +162,7 @@ def _before(track: Points, scans: Scans, times: Floats, held: Held, motion: Moti
 
 def _revise(points: Points, scans: Scans, motion: Motion) -> None:
     """Update every frame again, in place, with what each track's other frames predict for it."""
-    as_it_was, first = _beyond_doubt(points), 0
+    as_it_was, first = _beyond_doubt(points, motion), 0
     for track in split(points):
         kept, first = as_it_was[first : first + len(track)], first + len(track)
         if not kept.all():
@@ -182,14 +186,14 @@ def _by_frame(points: Points, chosen: Mask) -> list[Indices]:
     return np.split(rows, np.flatnonzero(np.diff(points["frame"][rows])) + 1)
 
 
-def _beyond_doubt(points: Points) -> Mask:
-    """The points that their own frame proves, with no other track near enough to trade picks.
+def _beyond_doubt(points: Points, motion: Motion) -> Mask:
+    """The points that their own frame makes likely, with no other source heard near enough to trade picks.
 
     A source that seldom sounds is left as it is too: its other frames are too far off to say more.
     """
     # Frames are set far apart on a fourth axis, so that one search finds each point's neighbour in its own frame.
     positions, reach = positions_of(points), _NEAR * widths(points)
     places = np.column_stack([positions, points["frame"] * 2 * reach.max()])
-    distances, _ = KDTree(places).query(places, k=[2])  # the nearest of all is the point itself
+    distances, _ = KDTree(places[points["heard"] > 0.5]).query(places, k=[2])  # the nearest is the point itself
     alone = distances.ravel() > reach
-    return alone & (points["ratio"] > PROVEN) | (points["duty"] < SELDOM)
+    return alone & (points["ratio"] > _log_foresight(points, motion)) | (points["duty"] < SELDOM)

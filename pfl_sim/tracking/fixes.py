@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from pfl_sim.model.geometry import Floats, Mask
-from pfl_sim.tracking.points import PROVEN
 from pfl_sim.tracking.scans import UNHEARD, Detections, Predicted
 
 
@@ -24,4 +23,4 @@ class Fix:
 
     def find(self, taken: Mask) -> Detections:
         picks, lags = np.zeros((1, 1), np.int64), np.zeros(1)
-        return Detections(self.position[None], self.covariance[None], np.array([2 * PROVEN]), picks, lags)
+        return Detections(self.position[None], self.covariance[None], np.array([-UNHEARD]), picks, lags)

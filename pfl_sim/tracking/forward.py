@@ -81,7 +81,7 @@ class Filter:
         """The known tracks at this frame, and the new sources in it."""
         live = predicted_to(before, index, time, motion)
         heard = frame.update(expectation(live), nothing_taken(frame))
-        doubted = in_doubt(live, heard, frame.slack, log_rate, motion)
+        doubted = in_doubt(live, heard, frame.slack, motion)
         if doubted.any():
             found = frame.find(taken_by(frame, heard.picks[~doubted]))
             new = link(

@@ -16,10 +16,8 @@ from pfl_sim.tracking.scans import Detections, Predicted
 Points = NDArray[np.void]
 
 SURE = 9.0  # log odds: above them a track is confirmed, as clutter is in under one birth in e⁹; below minus them, gone
-PROVEN = 25.0  # a log ratio that leaves no doubt of a source in its frame
 SELDOM = 1 / 3  # the duty below which a source's silent frames are too many, and say too little, to be gone over again
 _PATIENCE = 30.0  # the silence that ends a track, in times that its source sounds
-_DUTY_WEIGHT = 2.0  # frames: how much the other sources' duty says of a new one's
 
 _FIELDS = [
     ("track", np.int64),
@@ -36,7 +34,7 @@ _FIELDS = [
     ("heard", float),  # the probability that it sounded in this frame, if it exists
     ("ratio", float),  # this frame's log ratio
     ("duty", float),  # the probability that it sounds in a frame
-    ("trials", float),  # the number of frames that `duty` rests on
+    ("trials", float),  # the number of frames that `duty` rests on; the other sources' duty counts as one
     ("strength", float),  # its log ratio when it was last heard; infinite until its second frame
     ("heard_at", float),  # the time, the frame and the duty when it was last heard
     ("heard_in", np.int64),
@@ -89,7 +87,7 @@ def newborn(found: Detections, index: int, time: float, log_rate: float, duty: f
     points["log_odds"] = points["score"] = log_rate + found.log_ratios
     points["duty"] = points["heard_duty"] = duty
     points["lag"], points["picks"], points["ratio"] = found.lags, found.picks, found.log_ratios
-    points["heard"], points["trials"], points["strength"] = 1.0, _DUTY_WEIGHT, math.inf
+    points["heard"], points["trials"], points["strength"] = 1.0, 1.0, math.inf
     points["covariance"][:, VELOCITY, VELOCITY] = motion.speed_std**2 * np.diag(motion.free)
     return points
 

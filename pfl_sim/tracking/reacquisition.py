@@ -12,10 +12,10 @@ from scipy.optimize import linear_sum_assignment
 
 from pfl_sim.flow.kernels import Kernels
 from pfl_sim.model.geometry import Floats, Indices, Mask
-from pfl_sim.model.picks import spare_picks
+from pfl_sim.model.picks import shared_picks, spare_picks
 from pfl_sim.tracking.gaussians import POSITION, VELOCITY, fuse, log_density
 from pfl_sim.tracking.motion import LOG_SWERVE, Motion, process_noise, swerve_diffusion
-from pfl_sim.tracking.points import SURE, Points, log_gains, only, positions_of, spreads_of
+from pfl_sim.tracking.points import Points, log_gains, only, positions_of, spreads_of
 from pfl_sim.tracking.scans import UNHEARD, Detections
 
 _WEAK = 0.6  # of a track's last log ratio
@@ -38,16 +38,10 @@ class _Pairs(NamedTuple):
     diffusions: Floats  # of the swerve, if that takes one
 
 
-def in_doubt(ahead: Points, heard: Detections, slack: float, log_rate: float, motion: Motion) -> Mask:
-    """The tracks that were heard much less well than last time, where a birth is as likely, or that are likely gone."""
-    density = log_density(heard.positions - positions_of(ahead), spreads_of(ahead), motion)
-    log_sounding = np.log(ahead["duty"]) - np.logaddexp(0, -ahead["log_odds"])
-    unexpected = log_sounding + density < log_rate - math.log(motion.region.volume) + _MARGIN
-    # So few picks fit a whole curve of positions: the track may be a ghost that lives off an unseen source.
-    unchecked = spare_picks(heard.picks >= 0, motion.region.dimension) <= 0
+def in_doubt(ahead: Points, heard: Detections, slack: float, motion: Motion) -> Mask:
+    """The tracks that were heard much less well than last time, or by too few picks to check their position."""
     weak = (heard.log_ratios < _WEAK * ahead["strength"]) | (ahead["strength"] > heard.log_ratios + slack)
-    unlikely = ahead["log_odds"] + log_gains(ahead, heard.log_ratios) < 0
-    return unexpected | unchecked | unlikely | weak
+    return weak | (spare_picks(heard.picks >= 0, motion.region.dimension) <= 0)
 
 
 def link(doubted: Doubted, found: Detections, log_rate: float, motion: Motion) -> Detections:
@@ -62,8 +56,7 @@ def link(doubted: Doubted, found: Detections, log_rate: float, motion: Motion) -
     own = np.logaddexp(0, log_odds + log_gains(tracks, heard.log_ratios[doubted.rows]))[:, None]
     silent = np.logaddexp(0, log_odds + np.log1p(-duty))[:, None]
     born = np.logaddexp(0, log_rate + found.log_ratios)
-    picks = heard.picks[doubted.rows, None]
-    clash = ((picks == found.picks) & (picks >= 0)).any(axis=2) & ((own > silent + _MARGIN) | (born > SURE))
+    clash = shared_picks(heard.picks[doubted.rows], found.picks) > 0
     apart = np.where(clash, np.maximum(own, silent + born), own + born)
     same = (log_odds + np.log(duty))[:, None] + pairs.log_ratios
     advantage = np.maximum(same - apart - _MARGIN, 0)
