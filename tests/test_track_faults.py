@@ -59,9 +59,11 @@ def test_each_sound_of_a_stream_is_on_exactly_one_track(hop, count):
 
 def sure_calls_kept(request):
     fitted = fit(request)
-    sources = located.tabulate(estimating.estimate(fitted)).assignments
-    owners = tracked.tabulate(following.follow(fitted, read_schedule(request))).assignments["track"]
-    sure = estimating.estimate(fitted).sources.existence > 0.99
+    findings = estimating.estimate(fitted)
+    sources, sure = located.tabulate(findings).assignments, findings.sources.existence > 0.99
+    followed = following.follow(fitted, read_schedule(request))
+    owners, tracks = tracked.tabulate(followed).assignments["track"], followed.tracks
+    assert np.bincount(tracks.frame[tracks.heard > 0.5]).max() == 1  # and none is listed twice
     given = sources[sources["source"] >= 0]
     return sure, (owners[given.index] >= 0).groupby([given["frame"], given["source"]]).any().to_numpy()
 
@@ -113,7 +115,10 @@ def test_times_of_day_past_midnight_give_one_track_in_order(start, step, layout)
 
 def test_a_track_weighs_a_rough_arrival_as_the_search_does():
     region = Region(np.full(3, -100.0), np.full(3, 100.0))
-    array, place = Array(np.vstack([LAKE, FIELD + [0, 0, 40]]), Space(region), Propagation(1500.0)), np.full(3, -10.0)
+    array, place = (
+        Array(np.vstack([LAKE, np.add(FIELD, [0, 0, 40])]), Space(region), Propagation(1500.0)),
+        np.full(3, -10.0),
+    )
     setup = ArrivalSetup(array, Errors(1e-4, 0.2, 0.01, 0.01), Hearing.everywhere(0.9), Clutter(0.1), 1.0)
     pulses = Pulses(np.arange(15), array.travel_times(place[None])[0] + 7e-4 * (np.arange(15) == 2), 1.0)
     found, scan = search(setup, pulses, 1), ArrivalScan(setup, pulses, False, None)
@@ -125,8 +130,9 @@ def test_a_track_weighs_a_rough_arrival_as_the_search_does():
 
 @pytest.mark.parametrize("flat", [False, True], ids=["silent receivers", "mirror images"])
 def test_a_study_runs_what_track_runs(pflsim, flat):
+    level = dict(zip("abcdef", (10 * FIELD[1:7]).tolist(), strict=True))
     settings = ["sources=1", "frames=20", "p_d=0.9", "clutter_mean=0.01"]
-    config = shipped("moving", *settings, *[f"receivers={dict(enumerate((10 * FIELD[1:7]).tolist()))}"] * flat)
+    config = shipped("moving", *settings, *[f"receivers={level}", "sensors=all"] * flat)
     export_scenes(config, Path())
     recording = trial.draw(config.scenario, scene_generator(config.seed, 0)).measurements
     setup, delays = recording.setup, pd.read_csv("tdoas.csv")

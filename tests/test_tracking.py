@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from scipy.special import logsumexp
 
+from benchmarks.tracking_scenes import KINDS, draw
 from pfl_sim.inference.methods import Method
 from pfl_sim.model.metric import coverage
 from pfl_sim.model.tdoa import range_differences
@@ -16,6 +17,7 @@ from pfl_sim.model.track_metric import Paths, score_tracks
 from pfl_sim.problems.moving.limit import known_association
 from pfl_sim.problems.moving.simulator import Traffic, draw_paths, observe, simulate_moving
 from pfl_sim.streams import generator
+from pfl_sim.tracking import backward
 from pfl_sim.tracking.delays import DelayScans
 from pfl_sim.tracking.motion import Stated
 from pfl_sim.tracking.scans import Predicted, taken_by
@@ -197,6 +199,23 @@ def test_a_silence_is_bridged_and_a_long_gap_is_not():
 
     scene = observe(MOVING, TIMES + 3600 * (TIMES >= 25), HARD["standing still"][1], generator(11))
     assert spans(tracker(scene).whole()) == spans(tracker(scene).causal()) == [(0, 24), (25, 49)]
+
+
+def test_a_source_at_rest_does_not_fix_the_motion():
+    """Sparse frames in a small region, where a wrong fit would make each later point a new track."""
+    times, setup = (
+        30 * TIMES,
+        replace(MOVING, region=replace(MOVING.region, lower=-np.full(3, 400.0), upper=np.full(3, 400.0))),
+    )
+    scene = observe(setup, times, line((TIMES - 3).clip(0), (-300, -200, 0), (12, 9, 0)), generator(13))
+    assert spans(tracker(scene, setup).whole()) == spans(tracker(scene, setup).causal()) == [(0, 49)]
+
+
+def test_a_ghost_is_weighed_on_what_its_source_leaves(monkeypatch):
+    scene = draw(KINDS["faint"], 101, 0)
+    assert not scored(scene, tracker(scene, FAINT, KNOWN).whole()).false_tracks
+    monkeypatch.setattr(backward, "_left_by_others", lambda track, *_: track)
+    assert scored(scene, tracker(scene, FAINT, KNOWN).whole()).false_tracks
 
 
 def test_clutter_alone_gives_no_track():

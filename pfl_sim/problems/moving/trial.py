@@ -6,12 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pfl_sim.experiment.problem import Scene
+from pfl_sim.model.arrivals import Array
 from pfl_sim.model.geometry import Delays, Floats, Setup
 from pfl_sim.model.metric import coverage
+from pfl_sim.model.space import Space
 from pfl_sim.model.track_metric import Paths, score_tracks
 from pfl_sim.problems.moving.case import MovingCase, MovingScenario, TrackingMethod
 from pfl_sim.problems.moving.limit import known_association
 from pfl_sim.problems.moving.simulator import Traffic, simulate_moving
+from pfl_sim.recordings.models.delays import DelayModel
+from pfl_sim.recordings.tracks.mirrors import with_mirror_images
 from pfl_sim.tracking import warm_up as kernels
 from pfl_sim.tracking.delays import DelayScans
 from pfl_sim.tracking.motion import Stated
@@ -50,7 +54,8 @@ def estimate(recording: Recording, method: TrackingMethod, rng: np.random.Genera
     setup, stated = recording.setup, Stated() if method.fit_motion else recording.motion
     frames = DelayScans(setup, recording.delays.__getitem__, method, int(rng.integers(2**63)))
     tracker = Tracker(frames, recording.times, setup.region, stated)
-    return tracker.causal() if method.causal else tracker.whole()
+    model = DelayModel(Array(setup.receivers, Space(setup.region), setup.propagation), setup.pairs, setup.noise_std)
+    return with_mirror_images(model, tracker.causal() if method.causal else tracker.whole())[0]
 
 
 def score(case: MovingCase, scene: Scene, found: Tracks) -> dict[str, Any]:

@@ -7,20 +7,18 @@ import numpy as np
 import pandas as pd
 
 from pfl_sim.model.arrivals import ROUGH
-from pfl_sim.model.geometry import Floats, Indices, Mask
-from pfl_sim.model.picks import same_place
+from pfl_sim.model.geometry import Indices, Mask
 from pfl_sim.progress import progress
 from pfl_sim.recordings.calibration.fit import Fitted
 from pfl_sim.recordings.estimating import Findings, Sources
-from pfl_sim.recordings.flags import FLAGS, fits_mirrored, spread_between
+from pfl_sim.recordings.flags import FLAGS
 from pfl_sim.recordings.inputs import ArrivalRows
 from pfl_sim.recordings.located import timing_of
+from pfl_sim.recordings.tracks.mirrors import with_mirror_images
 from pfl_sim.recordings.tracks.schedule import Schedule
 from pfl_sim.recordings.tracks.steps import steps_of
 from pfl_sim.tracking.motion import Stated
 from pfl_sim.tracking.tracker import Tracker, Tracks
-
-_AT_ONCE = 1_000_000  # rows × sensors, in the test for mirror images
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,22 +49,10 @@ def follow(fitted: Fitted, schedule: Schedule, shown: bool = False) -> Followed:
 
 
 def _as_sources(fitted: Fitted, tracks: Tracks, frame_of: Indices) -> Sources:
-    positions, covariances = tracks.positions, tracks.spreads.copy()
-    to_image = fitted.model.array.plane.mirror(positions) - positions
-    mirror = _fit_mirrored(fitted, positions) & ~same_place(to_image, covariances)
-    covariances[mirror] += spread_between(to_image[mirror])
-    raised = {"mirror": mirror, "edge": fitted.model.array.space.on_edge(positions)}
-    flags = np.column_stack([raised.get(name, np.zeros(len(positions), np.bool_)) for name in FLAGS])
-    return Sources(frame_of, positions, covariances, tracks.existence, positions + mirror[:, None] * to_image, flags)
-
-
-def _fit_mirrored(fitted: Fitted, positions: Floats) -> Mask:
-    """Whether not even all the sensors together tell each position from its mirror image."""
-    sensors, fits = len(fitted.model.signs), [np.zeros(0, np.bool_)]
-    for first in range(0, len(positions), step := max(_AT_ONCE // sensors, 1)):
-        part = positions[first : first + step]
-        fits.append(fits_mirrored(fitted.model, part, np.full((len(part), sensors), fitted.model.noise_std**-2)))
-    return np.concatenate(fits)
+    tracks, to_image = with_mirror_images(fitted.model, tracks)
+    raised = {"mirror": to_image.any(axis=1), "edge": fitted.model.array.space.on_edge(tracks.positions)}
+    flags = np.column_stack([raised.get(name, np.zeros(len(frame_of), np.bool_)) for name in FLAGS])
+    return Sources(frame_of, tracks.positions, tracks.spreads, tracks.existence, tracks.positions + to_image, flags)
 
 
 def _wrong_peaks(findings: Findings) -> Mask:

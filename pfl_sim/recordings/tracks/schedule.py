@@ -10,6 +10,7 @@ from pfl_sim import limits
 from pfl_sim.errors import InputError, quoted, warn
 from pfl_sim.files.cells import is_number
 from pfl_sim.model.geometry import Floats
+from pfl_sim.model.propagation import Propagation
 from pfl_sim.recordings.inputs import ArrivalRows
 from pfl_sim.recordings.options import as_options
 from pfl_sim.recordings.request import Request
@@ -89,7 +90,7 @@ def _check_common_clock(request: Request, times: Floats) -> None:
     numbered = all(map(is_number, rows.frames))
     if numbered:
         heard = heard[np.argsort([float(rows.frames[frame]) for frame in heard], kind="stable")]
-    crossing = float(np.linalg.norm(np.ptp(request.site.local, axis=0))) / request.options.speed
+    crossing = Propagation(request.options.speed).baselines(request.site.local).max() / request.options.speed
     at_once = np.ptp(times[heard]) < max(float(np.median(spans[heard])), crossing)
     remedy = "Give --frame-period, or add a column with each frame's time"
     if at_once and (len(heard) >= _MANY_FRAMES or not (np.diff(times[heard]) > 0).all()):
