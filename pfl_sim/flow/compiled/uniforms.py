@@ -18,7 +18,6 @@ from pfl_sim.compiling.jit import inlined
 LANES = 256
 _CELL_BITS = 21
 CELLS = 2**_CELL_BITS  # along each axis
-_CACHE_LINE = 64  # bytes
 
 Lanes = Any  # a NumPy record whose fields each have an entry for every lane
 Word = Any  # an np.uint64. Numba would make a float of its sum with a plain integer.
@@ -27,10 +26,7 @@ _word = np.uint64
 
 
 def new_lanes(**fields: type) -> Lanes:
-    """Zeros that start on a cache line, since a vector that straddles two is slower to store."""
-    layout = np.dtype([(name, kind, LANES) for name, kind in fields.items()], align=True)
-    memory = np.zeros(layout.itemsize + _CACHE_LINE, np.uint8)
-    return memory[-memory.ctypes.data % _CACHE_LINE :][: layout.itemsize].view(layout)[0]
+    return np.zeros(1, np.dtype([(name, kind, LANES) for name, kind in fields.items()], align=True))[0]
 
 
 def seed_generators(rng: np.random.Generator) -> Lanes:
