@@ -26,8 +26,8 @@ FOLDER = Path("results/open-choices")
 _COLUMNS = ["variant", "label", "runs", "ospa_mean", "ospa_se"]
 _ALSO_AT_ORDER_2 = {
     "default": "OSPA order 2",
-    "supplement": "supplement, OSPA order 2",
-    "supplement, resampled": "supplement, resampled, OSPA order 2",
+    "supplement-table": "supplement-table, OSPA order 2",
+    "supplement-table, resampled": "supplement-table, resampled, OSPA order 2",
 }
 
 

@@ -1,4 +1,4 @@
-"""Every reading of the paper that has been measured: its configs' prefix, and the overrides for all their methods."""
+"""Every trial of the paper's open choices: its configs' prefix, and the overrides for all their methods."""
 
 import math
 from pathlib import Path
@@ -18,7 +18,7 @@ _WHOLE_REGION = ["region={}", "birth_spread=0.5", f"birth_width={math.sqrt(3)}"]
 
 _OF_THE_DEFAULT = {
     "default": [],
-    "as printed": ["evaluate_at=end", "diffusion_scale=1"],
+    "printed, east-west first": ["evaluate_at=end", "diffusion_scale=1"],
     "evaluate_at end": ["evaluate_at=end"],
     "diffusion_scale 1": ["diffusion_scale=1"],
     "birth_width 0.37": ["birth_width=0.37"],
@@ -27,18 +27,18 @@ _OF_THE_DEFAULT = {
     "adjacent pairs": [f"sensors=[{_NINE_ADJACENT}]"],
 }
 _OF_THE_SUPPLEMENT = {
-    "supplement": [],
-    "supplement, resampled": ["reduction=resample"],
-    "supplement, resampled with the flow's covariance": ["reduction=resample", "kernel_covariance=flow"],
-    "supplement, resampled with Kalman's covariance": ["reduction=resample", "kernel_covariance=kalman"],
-    "supplement, Kalman's covariance": ["kernel_covariance=kalman"],
-    "supplement, blended covariance": ["kernel_covariance=blended"],
-    "supplement, constant births": ["birth_rate=constant"],
-    "supplement, expected_sources 1e-3": ["expected_sources=1e-3"],
-    **{f"supplement, unbiased, {mean}": [_UNBIASED, f"expected_sources={mean}"] for mean in (0.03, 0.1, 0.3, 1)},
-    "supplement, other adjacent pairs": [f"sensors=[{_OPPOSITE},{_RING_AND_POLES}]"],
-    "supplement, whole region": _WHOLE_REGION,
-    "supplement, first steps only": [
+    "supplement-table": [],
+    "supplement-table, resampled": ["reduction=resample"],
+    "supplement-table, resampled with the flow's covariance": ["reduction=resample", "kernel_covariance=flow"],
+    "supplement-table, resampled with Kalman's covariance": ["reduction=resample", "kernel_covariance=kalman"],
+    "supplement-table, Kalman's covariance": ["kernel_covariance=kalman"],
+    "supplement-table, blended covariance": ["kernel_covariance=blended"],
+    "supplement-table, constant births": ["birth_rate=constant"],
+    "supplement-table, expected_sources 1e-3": ["expected_sources=1e-3"],
+    **{f"supplement-table, unbiased, {mean}": [_UNBIASED, f"expected_sources={mean}"] for mean in (0.03, 0.1, 0.3, 1)},
+    "supplement-table, other adjacent pairs": [f"sensors=[{_OPPOSITE},{_RING_AND_POLES}]"],
+    "supplement-table, whole region": _WHOLE_REGION,
+    "supplement-table, first steps only": [
         *_WHOLE_REGION, "birth_rate=constant", "expected_sources=3", _UNBIASED, "kernel_covariance=blended",
     ],
 }  # fmt: skip

@@ -20,6 +20,7 @@ from pfl_sim.problems.tdoa.supplement import CURVES, Curves, curves
 
 POINTS = data_folder() / "supplement_figure.csv"
 _SEED = 2
+_READINGS = {"supplement": ("", ["reading=supplement"]), **READINGS}
 
 
 def published_curves(alpha: float | None) -> Floats:
@@ -30,19 +31,19 @@ def published_curves(alpha: float | None) -> Floats:
 
 def distances(reading: str, alpha: float | None, runs: int) -> Floats:
     """The mean absolute difference over each sensor's steps, as (2, sensors)."""
-    prefix, settings = READINGS[reading]
+    prefix, settings = _READINGS[reading]
     config = shipped(f"{prefix}table2", *settings)
     ours = curves(config.scenario, config.all_methods[-1], alpha, _SEED, runs)
     return np.abs(np.array(ours) - published_curves(alpha)).mean(axis=2)
 
 
 @click.command()
-@click.argument("readings", nargs=-1, type=click.Choice(list(READINGS)))
+@click.argument("readings", nargs=-1, type=click.Choice(list(_READINGS)))
 @click.option("--out", type=Path, default=Path("results/supplement-figure.csv"))
 @click.option("--runs", default=100)
 def main(readings: tuple[str, ...], out: Path, runs: int) -> None:
     columns = ["variant", "curve", "runs", *Curves._fields, *(f"{name}_first_sensor" for name in Curves._fields)]
-    for reading in readings or READINGS:
+    for reading in readings or _READINGS:
         each = {curve: distances(reading, alpha, runs) for curve, alpha in CURVES.items()}
         rows = [[reading, curve, runs, *own.mean(axis=1), *own[:, 0]] for curve, own in each.items()]
         table = pd.DataFrame(rows, columns=columns).round(3)

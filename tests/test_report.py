@@ -14,7 +14,7 @@ from matplotlib.text import Text
 from pandas.testing import assert_frame_equal
 from scipy import stats
 
-from benchmarks.pack_reference import pack
+from benchmarks.reference import pack
 from pfl_sim.cli.main import cli
 from pfl_sim.experiment.folder import find_folders
 from pfl_sim.experiment.results import load_results
@@ -107,14 +107,14 @@ def test_a_column_has_one_precision():
     assert column([3.0, 1e-9]) == ["3.00e+00", "1.00e-09"]
 
 
-@pytest.mark.parametrize("table", ["table2", "supplement-table2"])
+@pytest.mark.parametrize("table", ["table2", "table2-supplement"])
 def test_fifteen_points_have_labels_that_do_not_overlap_in_their_methods_colours(table):
     results = load_results(ROOT / "results/reference" / table)
     chart = error_against_time(results).figure
     chart.draw_without_rendering()
     labels = {text.get_text(): text for text in chart.axes[0].texts}
     assert {label: text.get_color() for label, text in labels.items()} == {
-        case.label.removesuffix(" supplement"): METHOD_COLOURS[case.method.name] for case in results.cases
+        case.label.removesuffix(" reading=supplement"): METHOD_COLOURS[case.method.name] for case in results.cases
     }
     boxes = [Text.get_window_extent(text) for text in labels.values()]
     assert [box.count_overlaps(boxes) for box in boxes] == [1] * 15

@@ -3,14 +3,13 @@
 import itertools
 
 import numpy as np
-import pandas as pd
 import pytest
 
 from benchmarks import reproduction, supplement_figure
 from pfl_sim.experiment.cases import expand
 from pfl_sim.experiment.results import load_results
 from pfl_sim.experiment.trial import run_trial
-from pfl_sim.problems.tdoa.published import FIGURE, published, readings_of
+from pfl_sim.problems.tdoa.published import FIGURE, NEAREST, published, readings_of
 from pfl_sim.problems.tdoa.supplement import CURVES, curves
 from tests.helpers import ROOT, shipped
 
@@ -18,7 +17,7 @@ REFERENCE = ROOT / "results/reference"
 
 
 def first_sensor(alpha, *settings):
-    config = shipped("supplement-table2", "sensors=[[east, west]]", "samples=1", *settings)
+    config = shipped("table2", "reading=supplement", "sensors=[[east, west]]", "samples=1", *settings)
     return np.array(curves(config.scenario, config.all_methods[-1], alpha, 7, 100))[:, 0]
 
 
@@ -37,7 +36,7 @@ def test_the_supplements_values_that_no_scene_decides(alpha):
 
 
 @pytest.mark.parametrize(
-    "setting", ["evaluate_at=end", "diffusion_scale=2", "birth_width=3.4", "birth_spread=0.9", "noise_std=0.52e-3"]
+    "setting", ["evaluate_at=end", "diffusion_scale=2", "birth_width=1.7", "birth_spread=0.45", "noise_std=0.52e-3"]
 )
 def test_those_values_rule_out_other_readings(setting):
     assert misses_in_tolerances(0.1, setting).max() > 1
@@ -63,19 +62,20 @@ def test_the_supplements_configs_have_the_papers_rows(table):
         assert not any(map(published, expand(shipped(f"supplement-{table}", setting))))
 
 
-def test_the_report_redraws_the_supplements_figure(pflsim, tmp_path):
-    pflsim("run", "supplement-table1", "--runs", 1, "--set", "methods.1.samples=1e4", "--out", "out")
+@pytest.mark.parametrize("config", ["supplement-table1", "table1 --reading supplement"])
+def test_the_report_redraws_the_supplements_figure(pflsim, tmp_path, config):
+    pflsim("run", *config.split(), "--runs", 1, "--set", "methods.1.samples=1e4", "--out", "out")
     pflsim("report", "out")
     assert (tmp_path / "out/figures/supplement.png").exists()
     assert "25.89" in (tmp_path / "out/report.md").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize(
-    ("table", "row"), [("table1", 0), *itertools.product(["table1", "supplement-table1"], [2, 3, 5])]
+    ("reading", "row"), [("printed", 5), *itertools.product(["default", "supplement"], [0, 2, 3, 5])]
 )
-def test_reference_runs_are_recomputed(table, row):
-    case = expand(shipped(table))[row]
-    stored = load_results(REFERENCE / table).records_of(case)
+def test_reference_runs_are_recomputed(reading, row):
+    case = expand(shipped("table1", f"reading={reading}"))[row]
+    stored = load_results(REFERENCE / reproduction.folder_names(reading)[0]).records_of(case)
     # Another processor rounds differently. Coarse steps amplify that, and now and then it changes a whole run.
     alike, tolerance = 0, 0.02 if row == 5 else 2e-4
     for run in range(5):
@@ -86,12 +86,17 @@ def test_reference_runs_are_recomputed(table, row):
     assert alike >= 3
 
 
-def test_the_page_quotes_every_committed_reading():
+def test_the_page_quotes_the_committed_readings_and_the_nearest_is_the_nearest():
     page, tables = (ROOT / "docs/reproduction.md").read_text(encoding="utf-8"), reproduction.entries()
+    assert min(tables, key=lambda name: reproduction.distance(tables[name])) == NEAREST
     for name, table in tables.items():
+        assert len(table) == 21
         assert " | ".join(reproduction.summary(table)) in page, name
-    for name, prefix in (("default", ""), ("supplement", "supplement-")):
-        stored = pd.concat(pd.read_csv(REFERENCE / f"{prefix}table{number}/summary.csv") for number in (1, 2))
-        assert sorted(stored["ospa_mean"]) == pytest.approx(sorted(tables[name]["ospa_mean"]), abs=1e-4)
-        for row in stored.itertuples():
-            assert f"{row.ospa_mean:.2f} ± {row.ospa_se:.2f}" in page, row.label
+        for entry in table:
+            cell = f"{entry.ours.value:.2f} ± {entry.ours.standard_error:.2f}"
+            assert (f"**{cell}**" if entry.agrees else f"| {cell} |") in page, name
+
+
+def test_a_trial_that_changes_nothing_is_the_default():
+    trial, default = reproduction.trials()["default"], reproduction.entries()["default"]
+    assert [entry.ours.value for entry in trial] == pytest.approx([entry.ours.value for entry in default], abs=0.01)
