@@ -33,7 +33,7 @@ class WidePrior:
         self._edges = np.outer(sides, np.interp(levels, _probability_below(x, spread, std), x))
 
     def parts(self, samples: int, rng: np.random.Generator) -> list[Part]:
-        """For many particles, a part for each slab of x with as many as fall in it, which saves a quarter of the time."""
+        """Many particles come as a part for each slab of x, which spares a look-up and a quarter of the time."""
         x, y, z = self._edges
         if samples < _MANY:
             return [Part(samples, (x, y, z))]
