@@ -28,7 +28,8 @@ from pfl_sim.tracking.points import (
     still_followed,
     widths,
 )
-from pfl_sim.tracking.scans import Scans, taken_by
+from pfl_sim.tracking.reacquisition import update_apart
+from pfl_sim.tracking.scans import UNHEARD, Scans, taken_by
 from pfl_sim.tracking.smoothing import SETTLED, equivalents_of, smooth
 from pfl_sim.tracking.stepping import absorb, predicted_to, update
 
@@ -119,6 +120,7 @@ def _left_by_others(track: Points, held: Held, birth_rate: float, motion: Motion
     # A stretch that begins later pays for a birth anywhere, where the filter had only to predict it.
     births = math.log(birth_rate) - _log_foresight(track, motion) - (scores - gains)
     births[0], births[lost] = 0, -math.inf
+    track["heard"][lost], track["ratio"][lost] = 0, UNHEARD
     first = int(np.argmax(births + np.maximum.accumulate(scores[::-1])[::-1]))
     return _while_likely(track[first:], births[first])
 
@@ -176,7 +178,7 @@ def _revise(points: Points, scans: Scans, motion: Motion) -> None:
         if len(rows):
             group = only(points, rows)
             scan = scans[int(group["frame"][0])]
-            absorb(group, scan.update(expectation(group), taken_by(scan, points["picks"][others])), motion)
+            absorb(group, update_apart(scan, group, taken_by(scan, points["picks"][others])), motion)
             points[rows] = group
 
 

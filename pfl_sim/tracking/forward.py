@@ -10,7 +10,6 @@ from pfl_sim.tracking.motion import Motion
 from pfl_sim.tracking.points import (
     SURE,
     Points,
-    expectation,
     is_heard,
     join,
     newborn,
@@ -19,7 +18,7 @@ from pfl_sim.tracking.points import (
     positions_of,
     still_followed,
 )
-from pfl_sim.tracking.reacquisition import Doubted, in_doubt, link
+from pfl_sim.tracking.reacquisition import Doubted, in_doubt, link, update_apart
 from pfl_sim.tracking.scans import Detections, Scan, nothing_taken, taken_by
 from pfl_sim.tracking.stepping import predicted_to, update
 
@@ -80,7 +79,7 @@ class Filter:
     ) -> tuple[Points, Detections]:
         """The known tracks at this frame, and the new sources in it."""
         live = predicted_to(before, index, time, motion)
-        heard = frame.update(expectation(live), nothing_taken(frame))
+        heard = update_apart(frame, live, nothing_taken(frame))
         doubted = in_doubt(live, heard, frame.slack, motion)
         if doubted.any():
             found = frame.find(taken_by(frame, heard.picks[~doubted]))

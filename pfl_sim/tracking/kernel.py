@@ -48,15 +48,23 @@ def _range_curvature(distance: float, H: Vector, P: Symmetric) -> float:
 
 
 @subroutine
+def _measure(x: Vector, sensors: Sensors, s: int) -> tuple[float, Vector, Vector]:
+    """What sensor s measures of a position, the gradient of that, and the position in local metres."""
+    there = place(sensors.medium.projection, x)
+    value, H = range_from(sensors.medium, there, vector_at(sensors.a, s))
+    if sensors.differences:
+        to_b, from_b = range_from(sensors.medium, there, vector_at(sensors.b, s))
+        value, H = value - to_b, plus(H, -1.0, from_b)
+    return value, H, there.point
+
+
+@subroutine
 def expect(kernel: Floats, at: Floats, sensors: Sensors, s: int) -> tuple[float, float, float]:
     """Linearize about `at`: the predicted value, its variance, and what curvature adds. PHᵀ is left in the kernel."""
-    x, a, b = position_of(at), vector_at(sensors.a, s), vector_at(sensors.b, s)
-    P = spread_of(kernel)
-    there = place(sensors.medium.projection, x)
-    value, H = range_from(sensors.medium, there, a)
+    x, P = position_of(at), spread_of(kernel)
+    value, H, point = _measure(x, sensors, s)
     if sensors.differences:
-        to_b, from_b = range_from(sensors.medium, there, b)
-        value, H, curvature = value - to_b, plus(H, -1.0, from_b), curvature_variance(there.point, P, a, b)
+        curvature = curvature_variance(point, P, vector_at(sensors.a, s), vector_at(sensors.b, s))
     else:
         curvature = _range_curvature(value, H, P)
     for i in range(SIZE):
@@ -92,26 +100,19 @@ def fit(kernel: Floats, prior: Floats, picks: Indices, sensors: Sensors, values:
         log_likelihood = 0.0
         for s in range(len(picks)):
             if picks[s] >= 0:
-                exact = values[picks[s]] - _value_at(at, sensors, s)
+                exact = values[picks[s]] - _measure(position_of(at), sensors, s)[0] - at[EMISSION]
                 log_density, precision = log_firm_density(sensors.errors, exact, 0.0)
                 value, spread, _ = expect(kernel, at, sensors, s)
                 residual, variance = values[picks[s]] - value, spread + 1.0 / precision
                 # Laplace: the Gaussian of this weight, scaled to the true density at the fit.
                 log_likelihood += _log_normal(residual, variance) + log_density - _log_normal(exact, 1.0 / precision)
                 correct(kernel, residual, 1.0 / variance, kernel)
-        moved = 0.0
+        # Along the gradients, since a fit that leaps to and fro past a receiver has the same range at both ends.
+        moved, step = 0.0, plus(vector_at(kernel, MEAN), -1.0, position_of(at))
         for s in range(len(picks)):
             if picks[s] >= 0:
-                moved += (
-                    _value_at(kernel[MEAN], sensors, s) - _value_at(at, sensors, s)
-                ) ** 2 / sensors.errors.variance
+                change = dot(_measure(position_of(at), sensors, s)[1], step) + kernel[MEAN, EMISSION] - at[EMISSION]
+                moved += change * change / sensors.errors.variance
         if moved < _CONVERGED:
             return log_likelihood
     return log_likelihood if moved < 1.0 else -math.inf
-
-
-@subroutine
-def _value_at(state: Floats, sensors: Sensors, s: int) -> float:
-    there = place(sensors.medium.projection, position_of(state))
-    to_b = range_from(sensors.medium, there, vector_at(sensors.b, s))[0] if sensors.differences else 0.0
-    return range_from(sensors.medium, there, vector_at(sensors.a, s))[0] - to_b + state[EMISSION]

@@ -12,11 +12,11 @@ from scipy.optimize import linear_sum_assignment
 
 from pfl_sim.flow.kernels import Kernels
 from pfl_sim.model.geometry import Floats, Indices, Mask
-from pfl_sim.model.picks import same_picks, shared_picks, spare_picks
+from pfl_sim.model.picks import shared_picks, spare_picks
 from pfl_sim.tracking.gaussians import POSITION, VELOCITY, fuse, log_density
 from pfl_sim.tracking.motion import LOG_SWERVE, Motion, process_noise, swerve_diffusion
-from pfl_sim.tracking.points import Points, log_gains, only, positions_of, spreads_of
-from pfl_sim.tracking.scans import UNHEARD, Detections
+from pfl_sim.tracking.points import Points, expectation, log_gains, only, positions_of, spreads_of
+from pfl_sim.tracking.scans import UNHEARD, Detections, Scan
 
 _WEAK = 0.6  # of a track's last log ratio
 _MARGIN = 1.0  # in log odds: a link that is hardly better than a birth is not made
@@ -39,12 +39,24 @@ class _Pairs(NamedTuple):
 
 
 def in_doubt(ahead: Points, heard: Detections, slack: float, motion: Motion) -> Mask:
-    """The tracks that were heard much less well than last time, by too few picks to check, or as one source."""
-    doubted = (heard.log_ratios < _WEAK * ahead["strength"]) | (ahead["strength"] > heard.log_ratios + slack)
-    # BP shares out each sensor's measurement on its own, so several vague tracks can all gain by one sound.
-    gaining = heard.log_ratios > 0
-    doubted[gaining] |= same_picks(heard.picks[gaining], heard.picks[gaining]).sum(axis=1) > 1
-    return doubted | (spare_picks(heard.picks >= 0, motion.region.dimension) <= 0)
+    """The tracks that were heard much less well than last time, or by too few picks to check their position."""
+    weak = (heard.log_ratios < _WEAK * ahead["strength"]) | (ahead["strength"] > heard.log_ratios + slack)
+    return weak | (spare_picks(heard.picks >= 0, motion.region.dimension) <= 0)
+
+
+def update_apart(scan: Scan, points: Points, taken: Mask) -> Detections:
+    """The scan's update, in which a track is silent if a likelier one has all its picks.
+
+    BP shares out each sensor's measurement on its own, so several vague tracks could all be sure of one sound.
+    """
+    predicted = expectation(points)
+    heard = scan.update(predicted, taken)
+    if len(rows := np.flatnonzero(heard.log_ratios > 0)) > 1:
+        rows = rows[np.argsort(-heard.log_ratios[rows] - np.log(predicted.sounding[rows]))]
+        shared = shared_picks(heard.picks[rows], heard.picks[rows])
+        silent = rows[np.tril(shared == shared.diagonal()[:, None], -1).any(axis=1)]
+        heard.log_ratios[silent], heard.picks[silent] = UNHEARD, -1
+    return heard
 
 
 def link(doubted: Doubted, found: Detections, log_rate: float, motion: Motion) -> Detections:
