@@ -9,7 +9,6 @@ import ast
 import copy
 import importlib
 import inspect
-import os
 import signal
 import sys
 import time
@@ -17,6 +16,7 @@ from collections.abc import Iterator
 from types import CodeType
 from typing import Any
 
+import numba
 import numpy as np
 import pytest
 from _pytest.runner import runtestprotocol
@@ -116,7 +116,7 @@ class Mutator:
 
 
 if __name__ == "__main__":
-    os.environ["NUMBA_DISABLE_JIT"] = "1"
+    numba.config.DISABLE_JIT = 1
     intrinsics: Any = importlib.import_module("pfl_sim.flow.compiled.intrinsics")
     intrinsics.exp2, intrinsics.larger = np.exp2, max
     intrinsics.flags_as_bits = lambda flags, first: sum(int(flag) << i for i, flag in enumerate(flags[first:][:64]))

@@ -175,6 +175,8 @@ def test_silence_holds_no_source(name):
         ({"name": "PFL-OS"}, 400, "pairs of a kernel and an arrival"),
         ({"name": "BS"}, 60, "method.samples"),
         ({"name": "BS", "region_edge": "open"}, 1, "method.region_edge: applies to delays only"),
+        ({"name": "PFL-S", "evidence": "normalized"}, 1, "method.evidence: applies to delays only"),
+        ({"name": "PFL-R", "proposer": "flow"}, 1, "method.proposer: applies to delays only"),
     ],
 )
 def test_what_cannot_be_done_is_refused(method, count, words):

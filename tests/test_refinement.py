@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from benchmarks.accuracy import on_random_arrays
 from benchmarks.crowded import given_the_truth
 from pfl_sim.experiment.cases import expand
 from pfl_sim.experiment.trial import run_trial
@@ -42,7 +43,7 @@ def test_two_candidates_that_share_a_measurement_are_weighed_as_by_counting():
     frame = FrameFitter(setup, ranges, 30.0)
     picks = np.where([np.isin(np.arange(9), own) for own in heard], np.arange(9), -1)
     kernels, taken = pack(places, np.tile(np.eye(3), (2, 1, 1))), np.ones(10, bool)
-    fits = frame.fit(kernels, picks, ~taken, keep_picks=True)
+    fits = frame.fit(kernels, picks, ~taken)
 
     def odds(source):
         """With the shared measurement and without, summed over the ways to miss the others."""
@@ -81,6 +82,22 @@ def test_the_search_finds_an_explanation_as_likely_as_the_true_one(config):
     assert np.count_nonzero(np.array(shortfalls) > 1) <= 1
 
 
+def test_sources_are_counted_on_arrays_that_nothing_was_tuned_for():
+    right, coverage = on_random_arrays(150, seed=9)
+    assert right >= 0.95
+    assert 0.92 < coverage < 0.98
+
+
+def test_a_fit_with_no_delay_to_spare_yields_to_the_source_whose_delays_it_has():
+    setup = shipped("pfl-r", "p_d=0.6").scenario.build()
+    place = np.array([[200.0, 400, -300]])
+    ranges = [np.array([value] if s < 6 else []) for s, value in enumerate(setup.range_differences(place)[0])]
+    frame, kernels = FrameFitter(setup, ranges, 3.0), pack(place, np.eye(3)[None])
+    whole, part = frame.fit(kernels), frame.fit(kernels, taken=np.arange(7) % 2 == 1)
+    assert [(fits.picks >= 0).sum() for fits in (whole, part)] == [6, 3]
+    assert weigh(frame, whole + part, 0.0).weights.existence == pytest.approx([1, 0], abs=1e-3)
+
+
 def test_sixty_sources_are_found_nearly_as_well_as_from_the_truth_alone():
     setup, drawn = scenes(4, "dense", "sources=60")
     own = [ospa(scene.sources, estimate(setup, scene.delays, PFL_R, None).positions) for scene in drawn]
@@ -111,7 +128,7 @@ def test_a_source_with_one_delay_to_spare_is_not_written_off_for_a_vaguer_fit_of
 def test_a_search_that_is_cut_short_says_so_if_sources_are_missing(monkeypatch):
     setup, (scene,) = scenes(1, "dense", "sources=20", "p_d=0.95", "clutter_mean=1")
     assert not estimate(setup, scene.delays, PFL_R, None).diagnostics.crowded
-    for name in ("_MOST_VAGUE", "_MOST_RESOLVED", "_FEWEST_KEPT"):
+    for name in ("_MOST_CELLS", "_FEWEST_KEPT"):
         monkeypatch.setattr(subdivision, name, 1)
     assert estimate(setup, scene.delays, PFL_R, None).diagnostics.crowded
 

@@ -80,7 +80,8 @@ def known_association_positions(setup: ArrivalSetup, scene: ArrivalScene) -> Flo
         measured = centred((scene.source_times[j] - scene.emissions[j]) * array.speed)
         return fit_ranges(array, centred, measured, scene.sources[j], noise)
 
-    return np.reshape([fit(j) for j in np.flatnonzero(spare_picks(scene.detected, array.unknowns) >= 0)], (-1, 3))
+    fixed = np.flatnonzero(spare_picks(scene.detected, array.unknowns) >= 0)
+    return np.reshape([fit(j) for j in fixed.tolist()], (-1, 3))
 
 
 def cramer_rao_rms(setup: ArrivalSetup, scene: ArrivalScene) -> Floats:

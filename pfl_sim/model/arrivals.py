@@ -17,7 +17,7 @@ ROUGH = 3.0  # how many times the noise a rough arrival has
 FAINTER = (0.0, 2.5, 5.0)  # what each class of loudness takes off the log odds of being heard
 ECHO_SCALES = (1 / 256, 1 / 32, 1 / 8, 1 / 2, 2.0, 16.0)  # mean lags of an echo, in crossings of the array
 _ALWAYS = 40.0  # log odds whose probability rounds to 1
-_NEAREST = 0.1  # of the receivers' spacing; nearer than that, a source is hardly heard better
+NEAREST = 0.1  # of the receivers' spacing; nearer than that, a source is hardly heard better
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,7 +161,7 @@ class Array:
 
     def log_ranges(self, points: Floats) -> Floats:
         """What hearing falls with. Close to a receiver it levels off."""
-        return np.log(_NEAREST + self.ranges(points) / self.spacing)
+        return np.log(NEAREST + self.ranges(points) / self.spacing)
 
 
 @dataclass(frozen=True, eq=False)

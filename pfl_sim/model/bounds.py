@@ -25,7 +25,7 @@ def known_association_estimates(setup: Setup, scene: Scene) -> Floats:
         return fit_ranges(array, lambda rows: rows[a] - rows[b], measured, scene.sources[j] - centre, setup.range_std)
 
     fixed = np.flatnonzero(spare_picks(scene.detected, setup.unknowns) >= 0)
-    return np.reshape([fit(j) for j in fixed], (-1, 3)) + centre
+    return np.reshape([fit(j) for j in fixed.tolist()], (-1, 3)) + centre
 
 
 def cramer_rao_rms(setup: Setup, scene: Scene) -> Floats:

@@ -7,12 +7,18 @@ from pfl_sim.model.picks import SAME_PLACE
 
 
 @inlined
-def same_picks(picks: Indices, i: int, others: Indices, j: int) -> bool:
+def share_in_common(picks: Indices, i: int, others: Indices, j: int) -> float:
+    """Of the first one's picks."""
     own = shared = 0
     for s in range(picks.shape[1]):
         own += picks[i, s] >= 0
         shared += picks[i, s] == others[j, s] >= 0
-    return 2 * shared >= max(own, 1)
+    return shared / max(own, 1)
+
+
+@inlined
+def same_picks(picks: Indices, i: int, others: Indices, j: int) -> bool:
+    return share_in_common(picks, i, others, j) >= 0.5
 
 
 @inlined

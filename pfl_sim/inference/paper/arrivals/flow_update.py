@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pfl_sim.flow.compiled.update import FLOAT32_RANGE_TO_NOISE
+from pfl_sim.flow.compiled.update import BLOCK, FLOAT32_RANGE_TO_NOISE, FLOW_WORTH
+from pfl_sim.flow.compiled.weighting import DIVERGED_AT
 from pfl_sim.flow.diffusion import Diffusion, rank_one_form
 from pfl_sim.flow.kernels import Kernels, Linearization, migrate_kernels
 from pfl_sim.flow.schedule import AnySchedule, AutoSchedule, Grid
@@ -24,11 +25,6 @@ from pfl_sim.model.compiled.propagation import (
     medium_of,
 )
 from pfl_sim.model.geometry import Floats, Indices
-
-_BLOCK = 8192  # samples drawn at a time
-_BELOW = np.tril_indices(STATE_SIZE, -1)
-_DIVERGED_AT = 5.0  # diagonals of the region
-_PRIOR_SAMPLES = 4.0  # the flow's covariance counts as this many samples, which keeps a kernel definite
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +51,7 @@ class FlowUpdate:
         with np.errstate(over="ignore", invalid="ignore"):
             extent = (proposals.means[:, POSITION] ** 2).sum(axis=1) + (roots[:, POSITION] ** 2).sum(axis=(1, 2))
             extent += 0 * (proposals.means[:, U] + (roots + prior_roots).sum(axis=(1, 2)))  # NaN unless finite
-        sound = np.flatnonzero(extent <= (_DIVERGED_AT * np.linalg.norm(self.array.space.region.sides)) ** 2)
+        sound = np.flatnonzero(extent <= (DIVERGED_AT * np.linalg.norm(self.array.space.region.sides)) ** 2)
         evidence, ess = np.zeros(count), np.zeros(count)
         posteriors, evidence[sound], ess[sound] = self._weigh(
             pairs.only(sound), proposals.means[sound], roots[sound], prior_roots[sound]
@@ -79,8 +75,7 @@ class FlowUpdate:
         self.diagnostics.steps = max(self.diagnostics.steps, len(grid.steps))
         moved = Kernels(priors.means.copy(), priors.covariances.copy())
         migrate_pairs(self.medium, pairs, moved, grid, form)
-        moved.covariances[:, *_BELOW] = moved.covariances.mT[:, *_BELOW]
-        return moved
+        return Kernels(moved.means, np.triu(moved.covariances) + np.triu(moved.covariances, 1).mT)
 
     def _migrate_in_matrix_form(self, pairs: Pairs) -> Kernels:
         free, states, steps = self.free, pairs.kernels.means.copy(), 0
@@ -113,8 +108,8 @@ class FlowUpdate:
         terms, sums = self._terms(pairs, means, roots, prior_roots), weighting.Sums.empty(len(means))
         with np.errstate(over="ignore"):
             terms = terms.astype(weighting.terms_of(precision))
-        for drawn in range(0, self.samples if len(means) else 0, _BLOCK):
-            normals = np.zeros((STATE_SIZE, min(_BLOCK, self.samples - drawn)), precision)
+        for drawn in range(0, self.samples if len(means) else 0, BLOCK):
+            normals = np.zeros((STATE_SIZE, min(BLOCK, self.samples - drawn)), precision)
             normals[self.free] = self.rng.standard_normal((len(self.free), normals.shape[1]), precision)
             weighting.accumulate(sums, normals, terms)
 
@@ -123,7 +118,7 @@ class FlowUpdate:
         evidence = mass / self.samples * np.exp2(sums.shifts) * volumes / (math.sqrt(2 * math.pi) * pairs.sigma)
         ess = mass**2 / np.maximum(sums.squares, 1e-300)
         moments = (sums.moments + np.tril(sums.moments, -1).mT) / np.maximum(mass, 1e-300)[:, None, None]
-        first, trust = moments[:, ONE, :ONE], (ess / (ess + _PRIOR_SAMPLES))[:, None, None]
+        first, trust = moments[:, ONE, :ONE], (ess / (ess + FLOW_WORTH["blended"]))[:, None, None]
         scatter = trust * (moments[:, :ONE, :ONE] - first[:, :, None] * first[:, None]) + (1 - trust) * np.eye(
             STATE_SIZE
         )

@@ -11,15 +11,11 @@ from numpy.typing import NDArray
 
 from pfl_sim.compiling.jit import compiled, hot_loop
 from pfl_sim.flow.compiled.intrinsics import exp2, larger
+from pfl_sim.flow.compiled.weighting import HALF_LOG2E, LIGHTEST, NO_SAMPLE, UNDERFLOW
 from pfl_sim.inference.paper.arrivals.measurement import STATE_SIZE
 from pfl_sim.model.geometry import Floats
 
 ONE = STATE_SIZE  # the place of the 1 in (ε, 1)
-
-_HALF_LOG2E = 0.5 / math.log(2)
-_NO_SAMPLE = -1e30
-_UNDERFLOW = -1000.0  # log₂ of a weight that float64 barely holds
-_LIGHTEST = -62.0  # log₂ of a weight that rounds away beside the heaviest, and whose square still fits float32
 
 
 def terms_of(precision: type) -> np.dtype[Any]:
@@ -43,7 +39,7 @@ class Sums(NamedTuple):
 
     @staticmethod
     def empty(count: int) -> "Sums":
-        return Sums(np.full(count, _NO_SAMPLE), np.zeros(count), np.zeros((count, ONE + 1, ONE + 1)))
+        return Sums(np.full(count, NO_SAMPLE), np.zeros(count), np.zeros((count, ONE + 1, ONE + 1)))
 
 
 @hot_loop
@@ -58,7 +54,7 @@ def _affine(terms: NDArray[Any], row: int, normals: tuple[Any, ...]) -> Any:
 def _weigh(normals: NDArray[Any], t: Any, log_weights: NDArray[Any]) -> Any:
     """Fill in the log₂ weights, but for a constant, and return the largest. The factors are lower triangular."""
     real = normals.dtype.type
-    peak = nothing = real(_NO_SAMPLE)
+    peak = nothing = real(NO_SAMPLE)
     for i in range(normals.shape[1]):
         e, f, g, h = normals[0, i], normals[1, i], normals[2, i], normals[3, i]
         # Each term depends on only the first few of ε.
@@ -72,7 +68,7 @@ def _weigh(normals: NDArray[Any], t: Any, log_weights: NDArray[Any]) -> Any:
         residual = math.sqrt(x * x + y * y + z * z) - math.sqrt(a * a + b * b + c * c)
         residual += _affine(t.early, 0, (e, f, g, h))
         exponent = e * e + f * f + g * g + h * h - p * p - q * q - r * r - s * s - residual * residual
-        log_weight = real(_HALF_LOG2E) * exponent if inside else nothing
+        log_weight = real(HALF_LOG2E) * exponent if inside else nothing
         log_weights[i], peak = log_weight, larger(peak, log_weight)
     return peak
 
@@ -84,7 +80,7 @@ def _add_moments(normals: NDArray[Any], log_weights: NDArray[Any], shift: Any, m
     sw = sww = se = sf = sg = sh = see = sfe = sff = sge = sgf = sgg = she = shf = shg = shh = real(0)
     for i in range(normals.shape[1]):
         e, f, g, h = normals[0, i], normals[1, i], normals[2, i], normals[3, i]
-        w = exp2(larger(log_weights[i] - shift, real(_LIGHTEST)))
+        w = exp2(larger(log_weights[i] - shift, real(LIGHTEST)))
         we, wf, wg, wh = w * e, w * f, w * g, w * h
         sw, sww, se, sf, sg, sh = sw + w, sww + w * w, se + we, sf + wf, sg + wg, sh + wh
         see, sfe, sff, sge, sgf = see + we * e, sfe + wf * e, sff + wf * f, sge + wg * e, sgf + wg * f
@@ -103,7 +99,7 @@ def accumulate(sums: Sums, normals: NDArray[Any], terms: NDArray[Any]) -> None:
     log_weights = np.empty(normals.shape[1], normals.dtype)
     for k in range(len(terms)):
         peak = _weigh(normals, terms[k], log_weights)
-        if not peak > _UNDERFLOW:
+        if not peak > UNDERFLOW:
             continue
         if peak > sums.shifts[k]:
             older = 2.0 ** (sums.shifts[k] - peak)

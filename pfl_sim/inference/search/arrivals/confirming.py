@@ -14,14 +14,15 @@ from scipy.sparse.csgraph import connected_components
 
 from pfl_sim.inference.search.arrivals.found import Found
 from pfl_sim.inference.search.arrivals.search import Plan, search
-from pfl_sim.model.arrivals import ArrivalSetup, Pulses
+from pfl_sim.inference.search.thresholds import NEGLIGIBLE
+from pfl_sim.model.arrivals import Array, ArrivalSetup, Pulses
 from pfl_sim.model.geometry import Indices, Mask
+from pfl_sim.model.picks import same_picks, same_place, shared_picks, spare_picks
 
 _CLEAR = 5.0  # log evidence above the best ghost's, which puts a source beyond doubt
 _TANGLE = 4  # doubtful sources within a crossing of each other; with fewer, single trials find the best set
 _STAGES = 6  # of annealing
-_MOST_SEARCHES = 3
-_SAME_EVIDENCE = 1e-3
+_MOST_SEARCHES = 3  # the fewest that can outvote one
 
 
 class Confirmed(NamedTuple):
@@ -34,7 +35,7 @@ def confirmed_search(setup: ArrivalSetup, pulses: Pulses, seed: int) -> Confirme
     best = search(setup, pulses, seed)
     tangled = _tangled(best, setup.array.crossing)
     if not tangled.any():
-        return Confirmed(best, 0)
+        return Confirmed(without_arbitrary(best, setup.array), 0)
     clear, handicap = best[~tangled], float(np.median(best.chance_evidence[tangled].clip(0)))
     searches, sure = [best], clear
     while len(searches) == 1 or (len(searches) < _MOST_SEARCHES and len(sure) < len(best)):
@@ -47,7 +48,16 @@ def confirmed_search(setup: ArrivalSetup, pulses: Pulses, seed: int) -> Confirme
     # Laplace's rule of succession: the chance that one more search would find the source too.
     existence = np.where(doubtful, np.minimum(best.existence, (votes + 1) / (len(searches) + 2)), best.existence)
     kept = replace(best, existence=existence, crowded=best.crowded | doubtful)[~doubtful | (votes > 1)]
-    return Confirmed(kept[np.argsort(kept.emissions, kind="stable")], len(best) - len(kept))
+    return Confirmed(without_arbitrary(kept[kept.emissions.argsort(kind="stable")], setup.array), len(best) - len(kept))
+
+
+def without_arbitrary(found: Found, array: Array) -> Found:
+    """Drop sources with no arrival to spare, where two other receivers have some that would have served as well.
+
+    Any few arrivals fix some position, so such a source rests on the model alone. It would hide swapped receivers.
+    """
+    passed_over = ~found.firm & (np.abs(found.residuals) < array.crossing)
+    return found[(spare_picks(found.firm, array.unknowns) > 0) | (passed_over.sum(axis=1) < 2)]
 
 
 def _is_doubtful(found: Found) -> Mask:
@@ -73,18 +83,15 @@ def _annealed(setup: ArrivalSetup, pulses: Pulses, seed: int, sure: Found, handi
 def _best_of_both(one: Found, other: Found) -> Found:
     """Sources that share arrivals form groups. Each group is taken from the search that gave it more evidence."""
     both = Found.joined([one, other])
-    group = connected_components(_in_common(both.picks, both.picks), directed=False)[1]
+    group = connected_components(shared_picks(both.picks, both.picks), directed=False)[1]
     side = np.where(np.arange(len(both)) < len(one), 1, -1)
-    lead_of_one = np.bincount(group, side * both.log_evidence)[group] + _SAME_EVIDENCE
+    lead_of_one = np.bincount(group, side * both.log_evidence)[group] + NEGLIGIBLE
     return both[lead_of_one * side > 0]
 
 
 def _times_found(sources: Found, among: Found) -> Indices:
-    """Two sources are the same if each has most of its firm picks in common with the other."""
-    shared = _in_common(*(np.where(found.firm, found.arrivals, -1) for found in (sources, among)))
-    return (2 * shared > np.maximum(sources.firm.sum(axis=1)[:, None], among.firm.sum(axis=1))).sum(axis=1)
-
-
-def _in_common(picks: Indices, others: Indices) -> Indices:
-    """(picks, others): how many arrivals each two rows share."""
-    return ((picks[:, None] == others) & (others >= 0)).sum(axis=2)
+    offsets, covariances = (
+        among.positions - sources.positions[:, None],
+        sources.covariances[:, None] + among.covariances,
+    )
+    return (same_picks(sources.picks, among.picks) & same_place(offsets, covariances)).sum(axis=1)

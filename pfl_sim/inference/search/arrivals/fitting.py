@@ -10,7 +10,16 @@ from typing import NamedTuple
 from pfl_sim.compiling.jit import constant, inlined, subroutine
 from pfl_sim.inference.search.arrivals.likelihood import chances_to_hear, nearest_free, times_each
 from pfl_sim.inference.search.arrivals.structures import Fits, Heard, Model, copy_row
-from pfl_sim.inference.search.delays.box import free_part, invert, newton_step, start_walk, uniform_precision, walk_on
+from pfl_sim.inference.search.gauss_newton import (
+    LEVERAGE,
+    NEWTON_STEPS,
+    free_part,
+    invert,
+    start_walk,
+    uniform_precision,
+    walk_on,
+)
+from pfl_sim.inference.search.thresholds import NEGLIGIBLE
 from pfl_sim.model.compiled.algebra import (
     Symmetric,
     Vector,
@@ -22,7 +31,7 @@ from pfl_sim.model.compiled.algebra import (
     times,
     vector_at,
 )
-from pfl_sim.model.compiled.errors import firm_density, wrong_density
+from pfl_sim.model.compiled.errors import firm_density, log_firm_density, wrong_density
 from pfl_sim.model.compiled.projection import Place, place
 from pfl_sim.model.compiled.propagation import (
     range_from,
@@ -30,10 +39,7 @@ from pfl_sim.model.compiled.propagation import (
 from pfl_sim.model.geometry import Indices
 
 SPARE_ROW = constant(0)  # of a table of fits: where `fit` works
-NEWTON_STEPS = constant(40)
-_PATIENCE = 2  # failed steps before a shorter one is tried
-_CONVERGED = 1e-5  # the fall in χ² that the next step promises
-_LEVERAGE = 1.0 - 1e-6  # past this a pick alone fixes a direction, and cannot be checked
+# With less of either, rough arrivals of the towed tag pass for wrong peaks: `benchmarks.field`.
 _SURE = 2.0  # times the noise's variance: a prediction this sharp is acted on at once
 _SETBACKS = 2  # rounds with no gain in evidence, after which a fit is left as it was
 
@@ -98,11 +104,10 @@ def least_squares(model: Model, heard: Heard, fits: Fits, row: int, x: Vector, s
     for _ in range(steps):
         x = walk.x
         here = _normal_equations(model, heard, fits, row, x)
-        step, cost = newton_step(x, here.J, here.descent, half), here.chi2 + dot(x, times(prior, x))
-        better, walk = cost < walk.best_cost, walk_on(walk, cost, step, half, _PATIENCE)
-        if better:
+        walk = walk_on(walk, here.chi2 + dot(x, times(prior, x)), here.J, here.descent, half)
+        if walk.improved:
             best = here
-        if walk.stuck or (better and dot(step, here.descent) < _CONVERGED):
+        if walk.done:
             break
     (C, root_det), at = invert(best.J), place(model.medium.projection, walk.best_x)
     root_det *= math.sqrt(best.total_weight)
@@ -118,7 +123,7 @@ def expect(model: Model, heard: Heard, solved: Solved, receiver: int, pick: int,
     spread = max(dot(H, pull), 0.0) + 1.0 / solved.total_weight
     if weight == 0.0:
         return Expected(time, spread, pull, distance)
-    grow = 1.0 / (1.0 - min(spread * weight, _LEVERAGE))
+    grow = 1.0 / (1.0 - min(spread * weight, LEVERAGE))
     return Expected(time - (grow - 1.0) * (heard.times[pick] - time), grow * spread, scaled(pull, grow), distance)
 
 
@@ -146,6 +151,13 @@ def odds_to_hear(model: Model, receiver: int, distance: float, loudness: Vector)
     return chance / (1.0 - chance)
 
 
+@inlined
+def _log_density(model: Model, error: float, spread: float, weight: float) -> float:
+    if weight > 0.0:
+        return log_firm_density(model.errors, error, spread)[0]
+    return math.log(wrong_density(model.errors, error, spread))
+
+
 @subroutine
 def _reassociate(
     model: Model, heard: Heard, fits: Fits, row: int, holder: Indices, solved: Solved, loudness: Vector
@@ -154,25 +166,21 @@ def _reassociate(
 
     Of the changes that would move the source much, only the best is made, since it alters the case for the rest.
     """
-    firm, changed = count_firm(fits, row), False
-    boldest, boldest_gain, boldest_pick, boldest_weight = -1, 1.001, -1, 0.0
+    spare, changed = count_spare(model, fits, row), False
+    boldest, boldest_gain, boldest_pick, boldest_weight = -1, NEGLIGIBLE, -1, 0.0
     for j in range(fits.picks.shape[1]):
         held, held_weight = fits.picks[row, j], fits.weights[row, j]
-        if heard.starts[j] == heard.starts[j + 1] or (held_weight > 0.0 and firm <= model.fewest):
+        if heard.starts[j] == heard.starts[j + 1] or (held_weight > 0.0 and spare <= 0):
             continue
         expected = expect(model, heard, solved, j, held, held_weight)
         odds = odds_to_hear(model, j, expected.distance, loudness)
-        pick, weight, best, present = -1, 0.0, 1.0, 1.0
+        pick, weight, best = -1, 0.0, 1.0
         before, after = nearest_free(heard, holder, j, expected.time)
         for m in (held, before, after):
             if m >= 0:
                 error, prize = heard.times[m] - expected.time, odds * heard.rarity[m]
                 density, deserved = firm_density(model.errors, error, expected.spread)
                 as_firm, as_wrong = prize * density, prize * wrong_density(model.errors, error, expected.spread)
-                if m == held:
-                    # Ranked by the error once the density has underflowed, so that the worst pick goes first.
-                    tiny = 1e-40 * (model.errors.variance + expected.spread) / (error * error + 1e-300)
-                    present = (as_firm if as_firm > 0.0 else tiny) if held_weight > 0.0 else as_wrong
                 if max(as_firm, as_wrong) > best:
                     pick, weight, best = m, deserved if as_firm > as_wrong else 0.0, max(as_firm, as_wrong)
         stays_firm, stays_loose = pick == held and weight * held_weight > 0.0, weight == held_weight == 0.0
@@ -180,8 +188,10 @@ def _reassociate(
             changed |= pick != held or abs(weight - held_weight) > 0.1 * held_weight
             fits.picks[row, j], fits.weights[row, j] = pick, weight
         else:
-            # A firm pick in doubt counts against the rest by its own misfit, whatever takes its place.
-            gain = best / present if present > 1e-35 else 1.0 / present
+            gain = math.log(best)
+            if held >= 0:
+                error = heard.times[held] - expected.time
+                gain -= math.log(odds * heard.rarity[held]) + _log_density(model, error, expected.spread, held_weight)
             if gain > boldest_gain:
                 boldest, boldest_gain, boldest_pick, boldest_weight = j, gain, pick, weight
     if boldest >= 0:
@@ -190,8 +200,9 @@ def _reassociate(
 
 
 @subroutine
-def count_firm(fits: Fits, row: int) -> int:
-    count = 0
+def count_spare(model: Model, fits: Fits, row: int) -> int:
+    """`spare_picks`, of the firm ones."""
+    count = -model.fewest
     for j in range(fits.picks.shape[1]):
         count += fits.weights[row, j] > 0.0
     return count
@@ -200,21 +211,19 @@ def count_firm(fits: Fits, row: int) -> int:
 @subroutine
 def fit(model: Model, heard: Heard, fits: Fits, row: int, holder: Indices) -> float:
     """Fit a row in place, from its position and picks, using no arrival that has a holder; return its log evidence."""
-    work = SPARE_ROW
+    work, setbacks = SPARE_ROW, 0
     copy_row(fits, row, work)
     for j in range(fits.picks.shape[1]):
         if fits.picks[work, j] >= 0 and holder[fits.picks[work, j]] >= 0:
             fits.picks[work, j], fits.weights[work, j] = -1, 0.0
     fits.log_evidence[row] = -math.inf
-    if count_firm(fits, work) < model.fewest:
+    if count_spare(model, fits, work) < 0:
         return -math.inf
-    x, setbacks = vector_at(fits.kernels, work), 0
     for _ in range(fits.picks.shape[1] + 4):
-        solved = least_squares(model, heard, fits, work, x, NEWTON_STEPS)
-        x = solved.x
+        solved = least_squares(model, heard, fits, work, vector_at(fits.kernels, work), NEWTON_STEPS)
         fits.log_evidence[work], loudness = weigh(model, heard, fits, work, solved)
+        store_kernel(fits.kernels, work, solved.x, solved.covariance)
         if fits.log_evidence[work] > fits.log_evidence[row]:
-            store_kernel(fits.kernels, work, x, solved.covariance)
             copy_row(fits, work, row)
         else:
             setbacks += 1

@@ -3,26 +3,25 @@
 Weak priors, worth a few observations each, keep every value sensible when there is only one frame to go by.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit, logsumexp, softmax
 
-from pfl_sim.inference.search.arrivals.search import Found
+from pfl_sim.inference.search.arrivals.found import Found
 from pfl_sim.inference.search.arrivals.structures import clutter_rates, reverberation
+from pfl_sim.inference.search.thresholds import NEGLIGIBLE
 from pfl_sim.model.arrivals import ECHO_SCALES, FAINTER, ROUGH, Array, ArrivalSetup, Clutter, Errors, Hearing, Pulses
 from pfl_sim.model.geometry import Floats, Mask
 
 FIRST_HEARING = Hearing(0.99, 2.5, 1.2, (0.8, 0.15, 0.05))
 _FIRST_WRONG_SHARE, _FIRST_WRONG_WIDTH = 0.02, 20.0  # the width is in units of the noise
 _PRIOR_ARRIVALS = 25.0  # what those two are worth
-_NARROWEST_WRONG = 3 * ROUGH
-_MOST_ROUGH = _MOST_WRONG = 0.25
-_CHECKED = 1e4  # an arrival predicted with this many times its own variance says nothing of the noise
-_LOGIT_STD, _RECEIVER_STD, _FALLOFF_STD = 3.0, 1.5, 2.0
+_MOST_ODD = 0.25  # the share of rough arrivals, or of wrong peaks; uncapped, the gunshots' worst misses grow by a tenth
+_HEARING_STD = 2.0  # of the prior on each term of the log odds of being heard
 _PRIOR_LOUDNESS = np.array([4.0, 0.3, 0.1])  # sources in each class
-_PRIOR_FALSE_PULSES, _PRIOR_RECEIVER_PULSES = 0.5, 3.0
-_STRONG = 15.0  # log evidence
-_STEPS = 30
+_STEPS = 30  # of each fit: a limit on time
 
 
 def first_errors(noise_std: float) -> Errors:
@@ -31,27 +30,27 @@ def first_errors(noise_std: float) -> Errors:
 
 def learn_errors(errors: Errors, found: Found, finest: float, free_noise: bool) -> Errors:
     """From each arrival's error against what the other receivers expect, which its own pull has not made smaller."""
-    telling = (found.arrivals >= 0) & (found.spreads < _CHECKED * errors.noise_std**2)
-    squares, prizes = found.errors[telling] ** 2, found.prizes[telling]
-    spreads = found.spreads[telling] / errors.noise_std**2
-    sigma, wrong, width = errors.noise_std, errors.wrong_share, errors.wrong_width
-    rough = max(errors.rough_share, 0.02) if free_noise else 0.0
+    telling = found.arrivals >= 0
+    if not telling.any():
+        return replace(errors, rough_share=0.0)
+    misses, spreads, prizes = found.errors[telling], found.spreads[telling] / errors.noise_std**2, found.prizes[telling]
     widths = np.array([[1.0], [ROUGH**2]]) + spreads  # variances, over the noise's
-    for _ in range(_STEPS if len(squares) else 0):
-        shares, scale = (1 - wrong) * np.array([[1 - rough], [rough]]), width**2 + spreads * sigma**2
-        firm = prizes * shares * np.exp(-0.5 * squares / (widths * sigma**2)) / np.sqrt(2 * np.pi * widths) / sigma
-        stray = prizes * wrong * np.sqrt(scale) / (np.pi * (scale + squares))
-        total = 1 + firm.sum(axis=0) + stray  # the 1 is a miss, and the arrival clutter
-        firm, stray = firm / total, stray / total
-        if free_noise and firm.sum() > 1e-3:
-            sigma = max(float(np.sqrt((firm * squares / widths).sum() / firm.sum())), finest)
-            rough = min(firm[1].sum() / (firm.sum() + _PRIOR_ARRIVALS), _MOST_ROUGH)
+    # A share of 0 could never grow.
+    errors = replace(errors, rough_share=max(errors.rough_share, _FIRST_WRONG_SHARE) if free_noise else 0.0)
+    for _ in range(_STEPS):
+        sigma, rough = errors.noise_std, errors.rough_share
+        odds, scale = prizes * errors.densities(misses, spreads * sigma**2), errors.wrong_width**2 + spreads * sigma**2
+        shares = odds / (1 + odds.sum(axis=0))  # the 1 is a miss, and the arrival clutter
+        firm, stray = shares[:2], shares[2]
+        if free_noise and firm.sum() > NEGLIGIBLE:
+            sigma = max(float(np.sqrt((firm * misses**2 / widths).sum() / firm.sum())), finest)
+            rough = min(firm[1].sum() / (firm.sum() + _PRIOR_ARRIVALS), _MOST_ODD)
         prior = _FIRST_WRONG_SHARE * _PRIOR_ARRIVALS
-        wrong = min((stray.sum() + prior) / (stray.sum() + firm.sum() + _PRIOR_ARRIVALS), _MOST_WRONG)
+        wrong = min((stray.sum() + prior) / (shares.sum() + _PRIOR_ARRIVALS), _MOST_ODD)
         # Cauchy's scale, as that of Student's t with one degree of freedom.
-        pulled = (stray * 2 * squares * scale / (scale + squares)).sum() + prior * (_FIRST_WRONG_WIDTH * sigma) ** 2
-        width = max(float(np.sqrt(pulled / (stray.sum() + prior))), _NARROWEST_WRONG * sigma)
-    return Errors(sigma, float(rough) if len(squares) else 0.0, float(wrong), width)
+        pulled = (stray * 2 * misses**2 * scale / (scale + misses**2)).sum() + prior * (_FIRST_WRONG_WIDTH * sigma) ** 2
+        errors = Errors(sigma, float(rough), float(wrong), max(np.sqrt(pulled / (stray.sum() + prior)), ROUGH * sigma))
+    return errors
 
 
 def learn_hearing(hearing: Hearing, array: Array, found: Found) -> Hearing:
@@ -61,7 +60,7 @@ def learn_hearing(hearing: Hearing, array: Array, found: Found) -> Hearing:
     """
     if not len(found):
         return hearing
-    found = found[found.log_evidence >= min(_STRONG, np.quantile(found.log_evidence, 0.75) / 4)]
+    found = found[found.log_evidence >= np.quantile(found.log_evidence, 0.75) / 4]
     log_ranges, heard = array.log_ranges(found.positions), found.picked[..., None]
     centre, ceiling = log_ranges.mean(), FIRST_HEARING.ceiling
 
@@ -70,9 +69,8 @@ def learn_hearing(hearing: Hearing, array: Array, found: Found) -> Hearing:
         return Hearing(ceiling, logit + falloff * centre + own, float(falloff), tuple(loudness.tolist()))
 
     prior_mean = np.concatenate([[FIRST_HEARING.logits, FIRST_HEARING.falloff], np.zeros(3 + len(array.receivers))])
-    prior_std = np.concatenate(
-        [[_LOGIT_STD, _FALLOFF_STD], np.full(3, 10), np.full(len(array.receivers), _RECEIVER_STD)]
-    )
+    prior_std = np.full(len(prior_mean), _HEARING_STD)
+    prior_std[2:5] = np.inf  # the classes of loudness have a prior of their own
 
     def cost(values: Floats) -> tuple[float, Floats]:
         trial = unpacked(values)
@@ -109,14 +107,15 @@ def learn_clutter(array: Array, stretches: list[Pulses], unexplained: list[Mask]
         causes.append(np.column_stack([np.ones(len(pulses)), reverberation(array, pulses)])[left & real])
         owners.append(pulses.receiver_of[left & real])
     cause, counts = np.concatenate(causes), np.bincount(np.concatenate(owners), minlength=count)
-    prior_counts = np.concatenate([[_PRIOR_FALSE_PULSES], np.full(len(lags), 1e-3)])
+    # Exponential priors on the steady rate and on each factor, which add one pulse to the counts.
+    prior_counts = np.concatenate([[1.0], np.full(len(lags), NEGLIGIBLE)])
     exposure[:, 1:] += _PRIOR_ARRIVALS / count
     strengths, factors = (len(cause) + 1) / exposure.sum(axis=0) / exposure.shape[1], np.ones(count)
     for _ in range(_STEPS):
         strengths = (strengths * (cause / (cause @ strengths)[:, None]).sum(axis=0) + prior_counts) / (
             factors @ exposure
         )
-        factors = (counts + _PRIOR_RECEIVER_PULSES) / (exposure @ strengths + _PRIOR_RECEIVER_PULSES)
+        factors = (counts + 1) / (exposure @ strengths + 1)
     return Clutter(float(strengths[0]), strengths[1:], factors)
 
 

@@ -5,19 +5,21 @@ import math
 from pfl_sim.compiling.jit import inlined, subroutine
 from pfl_sim.flow.compiled.tdoa import count_below
 from pfl_sim.inference.search.arrivals.structures import Heard, Model
-from pfl_sim.model.arrivals import FAINTER
+from pfl_sim.model.arrivals import FAINTER, NEAREST
 from pfl_sim.model.compiled.algebra import Vector
 from pfl_sim.model.geometry import Indices
-
-_FAINT, _FAINTEST = math.exp(FAINTER[1]), math.exp(FAINTER[2])
 
 
 @subroutine
 def chances_to_hear(model: Model, receiver: int, distance: float) -> Vector:
     """`Hearing.chances`: one for each class of loudness."""
-    against = model.falloff * math.log(0.1 + distance / model.spacing) - model.logits[receiver]
+    against = model.falloff * math.log(NEAREST + distance / model.spacing) - model.logits[receiver]
     odds = math.exp(min(against, 12.0))
-    return model.ceiling / (1.0 + odds), model.ceiling / (1.0 + odds * _FAINT), model.ceiling / (1.0 + odds * _FAINTEST)
+    return (
+        model.ceiling / (1.0 + odds),
+        model.ceiling / (1.0 + odds * math.exp(FAINTER[1])),
+        model.ceiling / (1.0 + odds * math.exp(FAINTER[2])),
+    )
 
 
 @inlined

@@ -8,31 +8,29 @@ import math
 
 from pfl_sim.compiling.jit import constant, inlined, subroutine
 from pfl_sim.flow.compiled.tdoa import count_below
-from pfl_sim.inference.search.arrivals.fitting import Solved, count_firm, expect, fit, least_squares
+from pfl_sim.inference.search.arrivals.fitting import Solved, count_spare, expect, fit, least_squares
 from pfl_sim.inference.search.arrivals.likelihood import chances_to_hear, nearest_free, times_each
 from pfl_sim.inference.search.arrivals.state import BEST_ROW, DRAFT_ROW, NOBODY, SearchState, count_fit, uniform
 from pfl_sim.inference.search.arrivals.structures import Fits, Heard, Layout, Model, copy_row
+from pfl_sim.inference.search.thresholds import CONTENDER
 from pfl_sim.model.compiled.algebra import Vector, plus, store_kernel, vector_at
 from pfl_sim.model.compiled.errors import firm_density
 from pfl_sim.model.geometry import Indices
 
-CONTENDER = -4.0  # a fit with less log evidence cannot matter, even as a rival
-_QUICK_STEPS = constant(12)
-_SLACK = 4.0  # standard deviations by which two arrivals may be further apart than their receivers
-_MISFIT = 16.0  # the χ² past which the drawn arrivals have no solution in the region
-_HOPELESS = -10.0  # in log evidence, before the fit to all receivers
-_NEARLY_AS_GOOD = 1.0
+_QUICK_STEPS = constant(12)  # of Gauss-Newton, for a draw; one that needs more seldom has a solution
+_SLACK = 4.0  # standard deviations by which the drawn arrivals may miss: 6e-5 of true ones do
+# A trusted source has this log evidence, and a spare pick for each wrong peak and these more. Its arrivals anchor
+# nothing, which saves most of the time.
 _TRUSTED_EVIDENCE, _TRUSTED_SPARE = 8.0, 2
 
 
 @subroutine
 def is_trusted(model: Model, fits: Fits, row: int) -> bool:
     """Whether a source has the evidence, and the arrivals to spare, that chance does not give."""
-    picks = 0
+    spare = count_spare(model, fits, row)
     for j in range(fits.picks.shape[1]):
-        picks += fits.picks[row, j] >= 0
-    firm = count_firm(fits, row)
-    return fits.log_evidence[row] > _TRUSTED_EVIDENCE and firm >= model.fewest + _TRUSTED_SPARE + picks - firm
+        spare -= fits.picks[row, j] >= 0 and fits.weights[row, j] == 0.0
+    return fits.log_evidence[row] > _TRUSTED_EVIDENCE and spare >= _TRUSTED_SPARE
 
 
 @inlined
@@ -148,25 +146,22 @@ def propose(
 
     `effort` is the number of draws for each way.
     """
-    fits, nodes = state.fits, len(layout.nodes)
+    fits = state.fits
     partners, ways = _list_partners(model, layout, heard, state, anchor)
     if partners < model.fewest - 1:
         return False, 0.0
-    effort = min(effort, 2.0 + 3.0 * (partners - model.fewest + 1))
-    fits.log_evidence[BEST_ROW], bar = CONTENDER, _HOPELESS
+    fits.log_evidence[BEST_ROW], bar = CONTENDER, CONTENDER
     budget = state.draws[0] + most_draws
-    for draw in range(int(min(effort * ways, most_draws)) + 1):
+    for _ in range(int(min(effort * ways, most_draws)) + 1):
         if state.draws[0] > budget:
             break
         state.draws[0] += 1
         _draw(model, heard, state, anchor, partners)
-        # The same arrivals can have two solutions, so some fits start in a random half of the region.
-        first = int(uniform(state) * (nodes // 2)) if draw % 3 == 2 else 0
         if not _is_possible(model, layout, heard, fits.picks[DRAFT_ROW]):
             continue
-        start = best_node(layout, heard, state, DRAFT_ROW, first, first + nodes // 2 if draw % 3 == 2 else nodes)
+        start = best_node(layout, heard, state, DRAFT_ROW, 0, len(layout.nodes))
         solved = least_squares(model, heard, fits, DRAFT_ROW, start, _QUICK_STEPS)
-        promise = _promise(model, heard, state, solved) if solved.chi2 < _MISFIT else -math.inf
+        promise = _promise(model, heard, state, solved) if solved.chi2 < _SLACK**2 else -math.inf
         if not promise > bar:
             continue
         store_kernel(fits.kernels, DRAFT_ROW, solved.x, solved.covariance)
@@ -174,9 +169,9 @@ def propose(
         log_evidence = fit(model, heard, fits, DRAFT_ROW, state.reserved)
         own = heard.receiver_of[anchor]
         if fits.picks[DRAFT_ROW, own] == anchor and fits.weights[DRAFT_ROW, own] > 0.0:
-            bar = max(bar, promise - _NEARLY_AS_GOOD)
+            bar = promise
             if log_evidence > fits.log_evidence[BEST_ROW]:
                 copy_row(fits, DRAFT_ROW, BEST_ROW)
-                if ways <= 1.0 and count_firm(fits, BEST_ROW) > partners:
+                if ways <= 1.0 and model.fewest + count_spare(model, fits, BEST_ROW) > partners:
                     break
     return fits.log_evidence[BEST_ROW] > CONTENDER, ways

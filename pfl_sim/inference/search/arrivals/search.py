@@ -9,14 +9,15 @@ from scipy.special import expit
 from pfl_sim.compiling.by_reference import by_reference
 from pfl_sim.compiling.jit import compiled, constant, subroutine
 from pfl_sim.flow.compiled.update import unpack
-from pfl_sim.inference.search.arrivals.fitting import count_firm, fit
+from pfl_sim.inference.search.arrivals.fitting import count_spare, fit
 from pfl_sim.inference.search.arrivals.found import Found, Guesses
-from pfl_sim.inference.search.arrivals.proposing import CONTENDER, best_node, is_trusted, propose
+from pfl_sim.inference.search.arrivals.proposing import best_node, is_trusted, propose
 from pfl_sim.inference.search.arrivals.selection import force_in, undo
 from pfl_sim.inference.search.arrivals.state import (
     BEST_ROW,
     DRAFT_ROW,
     FIRST_ROW,
+    MOST_DRAWS,
     NOBODY,
     SearchState,
     append,
@@ -45,20 +46,20 @@ from pfl_sim.inference.search.arrivals.uncertainty import (
     note_ghost,
     note_loser,
 )
-from pfl_sim.inference.search.delays.box import clip
+from pfl_sim.inference.search.gauss_newton import (
+    clip,
+)
+from pfl_sim.inference.search.thresholds import CONTENDER, NEGLIGIBLE
 from pfl_sim.model.arrivals import Array, ArrivalSetup, Pulses
 from pfl_sim.model.compiled.algebra import covariance_at, dot, plus, store_kernel, vector_at
 from pfl_sim.model.geometry import Floats, Indices
 
 # What each pass leaves alone: the arrivals of trusted sources, none, or those of all sources.
 _TRUSTED, _NONE, _ALL = map(constant, range(3))
-_EFFORTS = (6.0, 3.0, 3.0)
-_ROUNDS = 4
-_DRAWS_AN_ANCHOR, _DRAWS_A_PASS = 3000, 3_000_000
-_TOO_MANY = 4  # ways to combine arrivals, for each draw
-_NOT_NOTING = np.False_  # as `constant` is for an integer
-_BETTER = 1e-2  # smaller gains are the fits' rounding
-_PROGRESS = 1.0
+_EFFORTS = (6.0, 3.0, 3.0)  # for each kind of pass: the draws for each way to combine an anchor's arrivals
+_ROUNDS = 4  # a limit on time
+_DRAWS_AN_ANCHOR = 3000  # likewise
+_TOO_MANY = 4  # ways to combine arrivals for each draw, past which a source is likely to be overlooked
 _RESTARTS = 6  # parts of the region, in the search for a second root
 
 
@@ -92,7 +93,7 @@ def search(setup: ArrivalSetup, pulses: Pulses, seed: int, plan: Plan = Plan()) 
         _put_on(state, plan.guesses, setup)
     doubts, seen = new_doubts(len(state.fits.picks)), new_sightings(*state.fits.picks.shape)
     anchors = np.argsort(-pulses.times if plan.backward else pulses.times, kind="stable")
-    work = _Work(anchors, plan.passes, min(_DRAWS_AN_ANCHOR, _DRAWS_A_PASS // max(len(pulses), 1)))
+    work = _Work(anchors, plan.passes, min(_DRAWS_AN_ANCHOR, MOST_DRAWS // (len(_EFFORTS) * max(len(pulses), 1))))
     crowded = _search(pack_model(setup), layout, pack_pulses(setup, pulses), state, doubts, seen, work)
     return _read_off(state, doubts, seen, array, crowded)
 
@@ -116,7 +117,7 @@ def _read_off(state: SearchState, doubts: Doubts, seen: Sightings, array: Array,
         emissions=seen.emissions[rows] / speed,
         existence=expit(np.maximum(doubts.log_odds[rows], 0)),
         log_evidence=fits.log_evidence[rows],
-        rivals=np.where(doubts.top_odds[rows, None] > 0, doubts.scatter[rows, :3] + centre, np.nan),
+        rivals=np.where(doubts.rival_odds[rows, None] > 0, doubts.rivals[rows] + centre, np.nan),
         arrivals=seen.arrivals[rows],
         picked=fits.picks[rows] >= 0,
         weights=fits.weights[rows] * speed**2,
@@ -153,7 +154,7 @@ def _try(model: Model, heard: Heard, state: SearchState, doubts: Doubts, row: in
     """Force a row in, and keep the change if it is a gain; return that gain."""
     rows = state.used[0]
     gain, victims = force_in(model, heard, state, row)
-    if gain > _BETTER:
+    if gain > NEGLIGIBLE:
         return gain
     if noting:
         note_loser(state, doubts, victims, rows, max(-gain, 0.0))
@@ -168,7 +169,7 @@ def _add_second_thoughts(model: Model, layout: Layout, heard: Heard, state: Sear
     A nearly flat array hardly tells a source from its reflection, and a few receivers can also fix a second one.
     """
     fits, nodes, normal = state.fits, len(layout.nodes), layout.normal
-    x, few = vector_at(fits.kernels, row), count_firm(fits, row) <= model.fewest + 2
+    x, few = vector_at(fits.kernels, row), count_spare(model, fits, row) <= 2
     mirrored = clip(plus(x, -2.0 * dot(plus(x, -1.0, layout.on_plane), normal), normal), model.half)
     for attempt in range(2 + _RESTARTS if few else 2):
         start, part = x if attempt == 0 else mirrored, attempt - 2
@@ -208,7 +209,7 @@ def _pass(
         proposed, ways = propose(model, layout, heard, state, anchor, _EFFORTS[kind], work.draws)
         most_ways = max(most_ways, ways)
         if proposed and can_go_on(state) and not is_known(state, BEST_ROW):
-            gained = _try(model, heard, state, doubts, append(state, BEST_ROW), _NOT_NOTING)
+            gained = _try(model, heard, state, doubts, append(state, BEST_ROW), np.False_)
             if gained > 0.0:
                 gain += gained
                 _reserve(model, heard, state, kind)
@@ -250,7 +251,7 @@ def _search(
                 progress += gain if passes else 0.0
                 crowded |= passes == 0 and ways > _TOO_MANY * work.draws
                 passes += 1
-        if progress + _reconsider(model, layout, heard, state, doubts) < _PROGRESS:
+        if progress + _reconsider(model, layout, heard, state, doubts) < NEGLIGIBLE:
             break
     for row in range(FIRST_ROW, state.used[0]):
         if is_chosen(state, row):

@@ -5,13 +5,18 @@ is kept if the set then has more evidence.
 import math
 
 from pfl_sim.compiling.jit import subroutine
-from pfl_sim.inference.search.arrivals.fitting import count_firm, fit
-from pfl_sim.inference.search.arrivals.proposing import CONTENDER
-from pfl_sim.inference.search.arrivals.state import FIRST_ROW, NOBODY, SearchState, append, count_fit, hand_over
+from pfl_sim.inference.search.arrivals.fitting import count_spare, fit
+from pfl_sim.inference.search.arrivals.state import (
+    FIRST_ROW,
+    NOBODY,
+    SearchState,
+    append,
+    can_go_on,
+    count_fit,
+    hand_over,
+)
 from pfl_sim.inference.search.arrivals.structures import Heard, Model
-
-_OWN_SHARE = 0.4  # of the damage; the sources that follow a challenger in may make up for the rest
-_FOLLOWERS = 3
+from pfl_sim.inference.search.thresholds import CONTENDER, OWN_SHARE
 
 
 @subroutine
@@ -29,7 +34,7 @@ def _list_victims(model: Model, state: SearchState, row: int) -> tuple[int, floa
                 stolen += (
                     fits.picks[row, k] == fits.picks[victim, k] and fits.weights[row, k] * fits.weights[victim, k] > 0
                 )
-            damage += fits.log_evidence[victim] * min(stolen / (count_firm(fits, victim) - model.fewest + 1), 1.0)
+            damage += fits.log_evidence[victim] * min(stolen / (count_spare(model, fits, victim) + 1), 1.0)
             state.victims[count], count = victim, count + 1
     return count, damage
 
@@ -73,7 +78,7 @@ def force_in(model: Model, heard: Heard, state: SearchState, row: int) -> tuple[
     for m in range(len(state.holder)):
         state.before[m] = state.holder[m]
     victims, damage = _list_victims(model, state, row)
-    if fits.log_evidence[row] < max(_OWN_SHARE * damage + CONTENDER, 0.0):
+    if fits.log_evidence[row] < max(OWN_SHARE * damage + CONTENDER, 0.0):
         return -math.inf, 0
     gain = 0.0
     for v in range(victims):
@@ -88,7 +93,7 @@ def force_in(model: Model, heard: Heard, state: SearchState, row: int) -> tuple[
             gain += _enter(model, heard, state, state.victims[v])
     gain += _enter(model, heard, state, row)
     ceiling = math.inf
-    for _ in range(_FOLLOWERS if victims else 0):
+    while victims and can_go_on(state):
         follower = _best_follower(model, state, rows, ceiling)
         if follower < 0:
             break

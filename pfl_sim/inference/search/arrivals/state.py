@@ -7,14 +7,13 @@ import numpy as np
 from pfl_sim.compiling.by_reference import by_reference
 from pfl_sim.compiling.jit import constant, inlined, subroutine
 from pfl_sim.inference.search.arrivals.structures import Fits, copy_row, empty_fits
-from pfl_sim.model.compiled.algebra import covariance_at, dot, plus, vector_at
+from pfl_sim.model.compiled.picks import same_place
 from pfl_sim.model.geometry import Floats, Indices
 
 DRAFT_ROW, BEST_ROW, FIRST_ROW = map(constant, range(1, 4))  # of the table of fits, after `fitting.SPARE_ROW`
 NOBODY = constant(-1)
-_ROWS_AN_ARRIVAL = 8
-_MOST_DRAWS = 8_000_000  # after which a search gives up; they take 10 to 20 s
-_SPARE_ROWS = 16  # for a trial's challenger, its followers, and the second thoughts on one source
+_ROWS_AN_ARRIVAL = 8  # of the table of fits: a limit on memory
+MOST_DRAWS = 8_000_000  # after which a search gives up: a limit on time, of 10 to 20 s
 
 
 @by_reference
@@ -46,7 +45,7 @@ class SearchState(NamedTuple):
 def new_state(arrivals: int, receivers: int, nodes: int, uniforms: Floats) -> SearchState:
     holder, before, reserved = np.full((3, arrivals), NOBODY)
     return SearchState(
-        fits=empty_fits(_ROWS_AN_ARRIVAL * arrivals + 4 * (receivers + _SPARE_ROWS), receivers),
+        fits=empty_fits(FIRST_ROW + _ROWS_AN_ARRIVAL * (arrivals + receivers), receivers),
         used=np.array([FIRST_ROW]),
         holder=holder,
         before=before,
@@ -75,9 +74,9 @@ def count_fit(state: SearchState) -> None:
 
 @inlined
 def can_go_on(state: SearchState) -> bool:
-    """Whether there is time for one more trial, and room: it can fit one source again for each receiver."""
-    has_room = state.used[0] + len(state.victims) + _SPARE_ROWS < len(state.fits.log_evidence)
-    return has_room and state.draws[0] < _MOST_DRAWS
+    """Whether there is time for one more trial, and room for its candidate, twice, and a victim at each receiver."""
+    has_room = state.used[0] + len(state.victims) + 2 < len(state.fits.log_evidence)
+    return has_room and state.draws[0] < MOST_DRAWS
 
 
 @subroutine
@@ -105,22 +104,11 @@ def is_chosen(state: SearchState, row: int) -> bool:
 
 
 @subroutine
-def shared_firm(fits: Fits, row: int, other: int) -> int:
-    count = 0
-    for j in range(fits.picks.shape[1]):
-        count += fits.picks[row, j] == fits.picks[other, j] and fits.weights[row, j] * fits.weights[other, j] > 0.0
-    return count
-
-
-@subroutine
 def is_known(state: SearchState, row: int) -> bool:
     """Whether a row in use has the same firm picks and the same place."""
     fits = state.fits
-    xx, _, _, yy, _, zz = covariance_at(fits.kernels, row)
-    total_variance = xx + yy + zz
     for other in range(state.used[0] - 1, FIRST_ROW - 1, -1):
-        gap = plus(vector_at(fits.kernels, row), -1.0, vector_at(fits.kernels, other))
-        same = dot(gap, gap) <= total_variance
+        same = same_place(fits.kernels, row, fits.kernels, other)
         for j in range(fits.picks.shape[1] if same else 0):
             firm = fits.weights[row, j] > 0.0
             same &= firm == (fits.weights[other, j] > 0.0) and (not firm or fits.picks[row, j] == fits.picks[other, j])

@@ -8,25 +8,23 @@ import numpy as np
 from pfl_sim.compiling.by_reference import by_reference
 from pfl_sim.compiling.jit import inlined, subroutine
 from pfl_sim.inference.search.arrivals.fitting import (
-    NEWTON_STEPS,
     Expected,
-    count_firm,
     expect,
     least_squares,
     odds_to_hear,
     weigh,
 )
 from pfl_sim.inference.search.arrivals.likelihood import nearest_free
-from pfl_sim.inference.search.arrivals.state import NOBODY, SearchState, hand_over, shared_firm
+from pfl_sim.inference.search.arrivals.state import NOBODY, SearchState, hand_over
 from pfl_sim.inference.search.arrivals.structures import Heard, Model
-from pfl_sim.inference.search.delays.box import clip, invert, uniform_precision
+from pfl_sim.inference.search.gauss_newton import (
+    NEWTON_STEPS,
+    clip,
+    uniform_precision,
+)
 from pfl_sim.model.compiled.algebra import (
-    KERNEL_WIDTH,
     Symmetric,
     Vector,
-    blend,
-    covariance_at,
-    dot,
     plus,
     plus_outer,
     store_kernel,
@@ -34,11 +32,11 @@ from pfl_sim.model.compiled.algebra import (
     vector_at,
 )
 from pfl_sim.model.compiled.errors import firm_density, wrong_density
+from pfl_sim.model.compiled.picks import same_picks, same_place, share_in_common
 from pfl_sim.model.geometry import Floats, Indices
+from pfl_sim.model.picks import RIVAL_ODDS
 
-RIVAL_ODDS = 0.025  # a less likely rival has no bearing on a 95% interval
 _VAGUE = 0.1  # of the region's variance: a coordinate known no better keeps all of the pull
-_SAME_PLACE = 3.0  # standard deviations
 
 
 @by_reference
@@ -46,9 +44,8 @@ class Doubts(NamedTuple):
     """For each row, what the trials that nearly won have to say against it."""
 
     log_odds: Floats  # against all the sets without this source
-    rival_odds: Floats  # of the same source in other places, summed
-    scatter: Floats  # as a kernel: the likeliest of those places, and the sum of odds × offset × offset
-    top_odds: Floats  # of that likeliest place
+    rivals: Floats  # (rows, 3): the likeliest other place for the same source
+    rival_odds: Floats  # of that place, or 0
     chance_evidence: Floats  # the most log evidence of a ghost that wants one of its arrivals
 
 
@@ -68,8 +65,7 @@ def new_doubts(rows: int) -> Doubts:
     return Doubts(
         log_odds=np.empty(rows),
         rival_odds=np.empty(rows),
-        scatter=np.empty((rows, KERNEL_WIDTH)),
-        top_odds=np.empty(rows),
+        rivals=np.empty((rows, 3)),
         chance_evidence=np.full(rows, -np.inf),
     )
 
@@ -81,9 +77,7 @@ def new_sightings(rows: int, receivers: int) -> Sightings:
 @subroutine
 def clear_doubts(state: SearchState, doubts: Doubts) -> None:
     for row in range(state.used[0]):
-        doubts.log_odds[row], doubts.rival_odds[row], doubts.top_odds[row] = state.fits.log_evidence[row], 0.0, 0.0
-        for column in range(doubts.scatter.shape[1]):
-            doubts.scatter[row, column] = 0.0
+        doubts.log_odds[row], doubts.rival_odds[row] = state.fits.log_evidence[row], 0.0
 
 
 @inlined
@@ -95,24 +89,18 @@ def _against_both(log_odds: float, other: float) -> float:
 @subroutine
 def note_loser(state: SearchState, doubts: Doubts, victims: int, first_new: int, margin: float) -> None:
     """Record what a trial that lost by `margin` did to its victims."""
-    fits, odds = state.fits, math.exp(-margin)
+    fits, kernels, odds = state.fits, state.fits.kernels, math.exp(-margin)
     for v in range(victims):
-        victim, heir, most = state.victims[v], NOBODY, 0
+        victim, heir = state.victims[v], NOBODY
         for row in range(first_new, state.used[0]):
-            if shared_firm(fits, victim, row) > most:
-                heir, most = row, shared_firm(fits, victim, row)
-        # A row with most of the same picks is this source in another place. Else it is gone.
-        if 2 * most < count_firm(fits, victim):
+            heir = row if heir < 0 and same_picks(fits.picks, victim, fits.picks, row) else heir
+        # A row with the same picks is this source, perhaps in another place. With none, it is gone.
+        if heir < 0:
             doubts.log_odds[victim] = _against_both(doubts.log_odds[victim], margin)
-        elif odds > RIVAL_ODDS:
-            there = vector_at(fits.kernels, heir)
-            offset = plus(there, -1.0, vector_at(fits.kernels, victim))
-            if dot(offset, times(invert(covariance_at(fits.kernels, victim))[0], offset)) > _SAME_PLACE**2:
-                scatter = plus_outer(covariance_at(doubts.scatter, victim), odds, offset, offset)
-                likeliest = there if odds > doubts.top_odds[victim] else vector_at(doubts.scatter, victim)
-                store_kernel(doubts.scatter, victim, likeliest, scatter)
-                doubts.rival_odds[victim] += odds
-                doubts.top_odds[victim] = max(doubts.top_odds[victim], odds)
+        elif odds > max(doubts.rival_odds[victim], RIVAL_ODDS) and not same_place(kernels, victim, kernels, heir):
+            doubts.rival_odds[victim] = odds
+            for axis in range(3):
+                doubts.rivals[victim, axis] = kernels[heir, axis]
 
 
 @subroutine
@@ -121,7 +109,8 @@ def note_ghost(state: SearchState, doubts: Doubts, row: int) -> None:
     fits = state.fits
     for j in range(fits.picks.shape[1]):
         holder = state.holder[fits.picks[row, j]] if fits.weights[row, j] > 0.0 else NOBODY
-        if holder >= 0 and 2 * shared_firm(fits, holder, row) > count_firm(fits, row):
+        # Just half is not enough here: the commonest ghost has four picks, and two of them from one source.
+        if holder >= 0 and share_in_common(fits.picks, row, fits.picks, holder) > 0.5:
             return
     for j in range(fits.picks.shape[1]):
         holder = state.holder[fits.picks[row, j]] if fits.weights[row, j] > 0.0 else NOBODY
@@ -156,7 +145,10 @@ def _needless_pull(x: float, variance: float, precision: float) -> float:
 
 @inlined
 def _released(x: Vector, C: Symmetric, half: Vector) -> Vector:
-    """Take the fit's pull toward the region's centre off the coordinates that are known well without it."""
+    """Take the fit's pull toward the region's centre off the coordinates that are known well without it.
+
+    Left on, it costs the reef fish of `benchmarks.recorded` 7%.
+    """
     P = uniform_precision(half)
     pull = _needless_pull(x[0], C[0], P[0]), _needless_pull(x[1], C[3], P[3]), _needless_pull(x[2], C[5], P[5])
     return clip(plus(x, 1.0, times(C, pull)), half)
@@ -168,14 +160,12 @@ def describe(model: Model, heard: Heard, state: SearchState, doubts: Doubts, sig
     fits = state.fits
     solved = least_squares(model, heard, fits, row, vector_at(fits.kernels, row), NEWTON_STEPS)
     loudness, C = weigh(model, heard, fits, row, solved)[1], solved.covariance
-    checked = count_firm(fits, row) > model.fewest
     hand_over(state, row, NOBODY)
     for j in range(fits.picks.shape[1]):
         m, weight = fits.picks[row, j], fits.weights[row, j]
         expected = expect(model, heard, solved, j, m, weight)
         odds = odds_to_hear(model, j, expected.distance, loudness)
-        if checked or weight == 0.0:
-            C = plus_outer(C, _doubt_of_pick(model, heard, state, row, j, expected, odds), expected.pull, expected.pull)
+        C = plus_outer(C, _doubt_of_pick(model, heard, state, row, j, expected, odds), expected.pull, expected.pull)
         if m < 0:
             before, m = nearest_free(heard, state.holder, j, expected.time)
             if before >= 0 and (m < 0 or expected.time - heard.times[before] < heard.times[m] - expected.time):
@@ -186,5 +176,7 @@ def describe(model: Model, heard: Heard, state: SearchState, doubts: Doubts, sig
         sightings.prizes[row, j] = odds * heard.rarity[m] if m >= 0 else 0.0
     hand_over(state, row, row)
     sightings.emissions[row] = solved.emission
-    C = blend(1.0, C, 1.0 / (1.0 + doubts.rival_odds[row]), covariance_at(doubts.scatter, row))
+    if doubts.rival_odds[row] > 0.0:
+        to_rival, odds = plus(vector_at(doubts.rivals, row), -1.0, solved.x), doubts.rival_odds[row]
+        C = plus_outer(C, odds / (1.0 + odds), to_rival, to_rival)
     store_kernel(fits.kernels, row, _released(solved.x, solved.covariance, model.half), C)

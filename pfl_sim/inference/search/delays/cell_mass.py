@@ -24,12 +24,10 @@ from pfl_sim.model.compiled.propagation import (
 )
 from pfl_sim.model.geometry import Floats
 
-BLOCK = 64  # cells weighed together
-CENTRE, LOG_MASS, CELL_WIDTH = slice(0, 3), 3, 4  # a cell is a row
+BLOCK = 64  # cells weighed together, so that their loops vectorise
+LOG_MASS = 3  # a cell is a row: its centre, and then this
 _CURVATURE = 0.1  # the variance that it adds to h, over (the Hessian's norm × the trace of the cell's covariance)²
 _SENSORS_A_LOG = 16  # so many factors cannot overflow
-_SEEN = 0.3  # what a second measurement within reach counts for
-_FAR = 1e300  # `larger` takes no infinity
 
 
 def _columns(*names: str) -> np.dtype[Any]:
@@ -41,7 +39,7 @@ VIEW = _columns("distance", "nearness", "x", "y", "z")  # from a receiver: the d
 CELLS = _columns(
     *("x", "y", "z"),
     *("predicted", "reach", "sharpness"),  # the centre of one sensor's f_s, its half width, and 1 over that
-    *("heard", "within"),  # the sum over that sensor's measurements, and how many are available within reach
+    "heard",  # the sum over that sensor's measurements
     "coarse",  # 1 if the cell spreads that sensor's delay more than the noise does
     "nearness",  # 1 over the distance to the nearest receiver
     *("product", "log_ratio"),  # of the sensors so far
@@ -52,10 +50,8 @@ CELLS = _columns(
 @by_reference
 class Task(NamedTuple):
     odds: Floats  # p_d a_m / ((1 - p_d) k_s), of each measurement
-    available: Floats  # a_m
     densities: Floats  # k_s
     log_all_miss: float
-    doubt: float  # the power to which a likelihood ratio below 1 is raised
     resolved_below: float  # a cell's `chance`
     block: Any  # room: one of CELLS
     views: Any  # room: a VIEW for each receiver
@@ -88,7 +84,7 @@ def halve(frame: Measured, task: Task, level: Level, parents: Floats, children: 
                 count += 1
         _weigh_block(frame, task, level.sides, count)
         for i in range(count):
-            log_mass = level.log_prior + block.log_ratio[i] * (1.0 if block.log_ratio[i] > 0.0 else task.doubt)
+            log_mass = level.log_prior + block.log_ratio[i]
             if block.nearness[i] > level.too_near:
                 row, kept, vague = vague, True, vague + 1
             elif block.chance[i] >= task.resolved_below:
@@ -127,17 +123,14 @@ def _weigh_block(frame: Measured, task: Task, sides: Vector, count: int) -> None
         lowest, highest = _predict(frame, task, variances, s, count)
         m = count_below(frame.ranges, frame.starts[s], frame.starts[s + 1], lowest)
         while m < frame.starts[s + 1] and frame.ranges[m] < highest:
-            measured, odds, available = frame.ranges[m], task.odds[m], task.available[m]
+            measured, odds = frame.ranges[m], task.odds[m]
             for i in range(count):
-                density = _biweight((measured - block.predicted[i]) * block.sharpness[i])
-                block.heard[i] += odds * density
-                block.within[i] += available * (density > 0.0)
+                block.heard[i] += odds * _biweight((measured - block.predicted[i]) * block.sharpness[i])
             m += 1
         others = task.densities[s]
         for i in range(count):
             block.product[i] *= 1.0 + block.heard[i] * block.sharpness[i]
-            # Sources far from an array crowd their delays into a small part of its span.
-            block.chance[i] += block.coarse[i] * larger(block.reach[i] * others, _SEEN * (block.within[i] - 1.0))
+            block.chance[i] += block.coarse[i] * block.reach[i] * others
         if (s + 1) % _SENSORS_A_LOG == 0 or s + 1 == len(frame.pairs):
             for i in range(count):
                 block.product[i], block.log_ratio[i] = 1.0, block.log_ratio[i] + math.log(block.product[i])
@@ -173,9 +166,9 @@ def _predict(frame: Measured, task: Task, variances: Vector, s: int, count: int)
         predicted, reach = a.distance[i] - b.distance[i], math.sqrt(7.0 * (spread + R))
         block.predicted[i], block.sharpness[i], block.reach[i] = predicted, 1.0 / reach, reach
         block.coarse[i] = spread > R
-    minus_lowest = highest = -_FAR
+    minus_lowest, highest = -block.predicted[0], block.predicted[0]
     for i in range(count):
         minus_lowest = larger(minus_lowest, block.reach[i] - block.predicted[i])
         highest = larger(highest, block.reach[i] + block.predicted[i])
-        block.heard[i] = block.within[i] = 0.0
+        block.heard[i] = 0.0
     return -minus_lowest, highest

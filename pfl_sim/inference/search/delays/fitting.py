@@ -10,15 +10,17 @@ from typing import NamedTuple
 from pfl_sim.compiling.by_reference import by_reference
 from pfl_sim.compiling.jit import compiled, inlined, subroutine
 from pfl_sim.flow.compiled.tdoa import count_below, curvature_variance
-from pfl_sim.inference.search.delays.box import (
+from pfl_sim.inference.search.gauss_newton import (
+    LEVERAGE,
+    NEWTON_STEPS,
     clip,
     free_part,
     invert,
-    newton_step,
     start_walk,
     uniform_precision,
     walk_on,
 )
+from pfl_sim.inference.search.thresholds import NEGLIGIBLE
 from pfl_sim.model.compiled.algebra import (
     Symmetric,
     Vector,
@@ -38,12 +40,7 @@ from pfl_sim.model.compiled.propagation import (
 from pfl_sim.model.geometry import Floats, Indices, Mask
 from pfl_sim.model.propagation import Propagation
 
-ROUNDS = 8
-LEVERAGE = 1.0 - 1e-7  # past this a pick alone fixes a direction, and cannot be checked
-_HOPELESS = -1.5  # log evidence for each sensor, before any fitting
-_SURE_SENSOR = 25.0  # the variance of its prediction, over the noise's
-_NEWTON_STEPS, _PATIENCE = 40, 3
-_CONVERGED = 1e-5  # the fall in χ² that the next step promises
+_HOPELESS = -1.5  # log evidence for each sensor, below which first picks are not worth the time of a fit
 
 
 @by_reference
@@ -74,7 +71,7 @@ def _least_squares(frame: Measured, x: Vector, picks: Indices) -> tuple[Vector, 
     # The region's own precision keeps the covariance finite in a direction that no pick fixes.
     prior = uniform_precision(half)
     walk, best_J, precision = start_walk(x), prior, 1.0 / frame.variance
-    for _ in range(_NEWTON_STEPS):
+    for _ in range(NEWTON_STEPS):
         chi2, descent, J = 0.0, (0.0, 0.0, 0.0), prior
         for s in range(len(picks)):
             if picks[s] >= 0:
@@ -82,11 +79,10 @@ def _least_squares(frame: Measured, x: Vector, picks: Indices) -> tuple[Vector, 
                 H, residual = free_part(H, half), frame.ranges[picks[s]] - predicted
                 chi2 += residual * residual * precision
                 descent, J = plus(descent, residual * precision, H), plus_outer(J, precision, H, H)
-        step = newton_step(walk.x, J, descent, half)
-        better, walk = chi2 < walk.best_cost, walk_on(walk, chi2, step, half, _PATIENCE)
-        if better:
+        walk = walk_on(walk, chi2, J, descent, half)
+        if walk.improved:
             best_J = J
-        if walk.stuck or (better and dot(step, descent) < _CONVERGED):
+        if walk.done:
             break
     C, root_det = invert(best_J)
     log_evidence, heard = frame.log_prior - 0.5 * walk.best_cost - math.log(root_det), False
@@ -95,20 +91,6 @@ def _least_squares(frame: Measured, x: Vector, picks: Indices) -> tuple[Vector, 
             log_evidence, heard = log_evidence + frame.log_gains[s], True
     # With a low p_d, a source that no sensor heard can be likely. There is still nowhere to put it.
     return walk.best_x, C, log_evidence if heard else -math.inf
-
-
-@inlined
-def _most_suspect(frame: Measured, x: Vector, C: Symmetric, picks: Indices) -> int:
-    """The sensor whose pick has the largest studentized residual."""
-    suspect, largest, R = 0, 0.0, frame.variance
-    for s in range(len(picks)):
-        if picks[s] >= 0:
-            predicted, H = linearize_sensor(frame, x, s)
-            residual = frame.ranges[picks[s]] - predicted
-            square = residual * residual / max(R - dot(H, times(C, H)), (1.0 - LEVERAGE) * R)
-            if square > largest:
-                suspect, largest = s, square
-    return suspect
 
 
 @inlined
@@ -151,21 +133,17 @@ def _first_picks(
 ) -> tuple[Vector, Symmetric]:
     """Narrow a kernel by each sensor's best pick in turn, from `first`, in the model linear at its mean."""
     moved, C = (0.0, 0.0, 0.0), P
-    # The surest sensors go first, since one wrong pick among the vague ones misleads the rest.
-    for widest in (_SURE_SENSOR, math.inf):
-        for turn in range(first, first + len(picks)):
-            s = turn if turn < len(picks) else turn - len(picks)
-            a, b = vector_at(frame.receivers, frame.pairs[s, 0]), vector_at(frame.receivers, frame.pairs[s, 1])
-            predicted, H = local_range_difference(frame.propagation, x, a, b)
-            u = times(C, H)
-            predicted, spread = predicted + dot(H, moved), max(dot(H, u), 0.0)
-            if picks[s] >= 0 or spread > widest * frame.variance:
-                continue
-            variance = spread + frame.variance + curvature_variance(x, P, a, b)
-            picks[s] = _best_pick(frame, s, predicted, variance, taken)
-            if picks[s] >= 0:
-                moved = plus(moved, (frame.ranges[picks[s]] - predicted) / variance, u)
-                C = plus_outer(C, -1.0 / variance, u, u)
+    for turn in range(first, first + len(picks)):
+        s = turn if turn < len(picks) else turn - len(picks)
+        a, b = vector_at(frame.receivers, frame.pairs[s, 0]), vector_at(frame.receivers, frame.pairs[s, 1])
+        predicted, H = local_range_difference(frame.propagation, x, a, b)
+        u = times(C, H)
+        predicted += dot(H, moved)
+        variance = max(dot(H, u), 0.0) + frame.variance + curvature_variance(x, P, a, b)
+        picks[s] = _best_pick(frame, s, predicted, variance, taken)
+        if picks[s] >= 0:
+            moved = plus(moved, (frame.ranges[picks[s]] - predicted) / variance, u)
+            C = plus_outer(C, -1.0 / variance, u, u)
     return clip(plus(x, 1.0, moved), frame.half), C
 
 
@@ -173,10 +151,7 @@ def _first_picks(
 def _reassociate(frame: Measured, x: Vector, C: Symmetric, picks: Indices, taken: Mask) -> tuple[Vector, bool]:
     """Give each sensor in turn the pick that the other sensors' picks favour, in the model linear at x."""
     moved, changed, R = (0.0, 0.0, 0.0), False, frame.variance
-    # One wrong pick makes all the others look wrong too, so it has to go first.
-    first = _most_suspect(frame, x, C, picks)
-    for turn in range(first, first + len(picks)):
-        s = turn if turn < len(picks) else turn - len(picks)
+    for s in range(len(picks)):
         predicted, H = linearize_sensor(frame, x, s)
         u = times(C, H)
         predicted, spread = predicted + dot(H, moved), max(dot(H, u), 0.0)
@@ -198,9 +173,7 @@ def _reassociate(frame: Measured, x: Vector, C: Symmetric, picks: Indices, taken
 
 
 @compiled
-def fit(
-    frame: Measured, kernels: Floats, picks: Indices, log_evidence: Floats, taken: Mask, trying: Indices, rounds: int
-) -> None:
+def fit(frame: Measured, kernels: Floats, picks: Indices, log_evidence: Floats, taken: Mask, trying: Indices) -> None:
     """Fit each candidate in place, using no measurement that is taken. `trying` is room for one row of picks.
 
     A candidate with no picks finds its first ones from its kernel. If they promise too little, or if no
@@ -222,14 +195,13 @@ def fit(
                 count, promise = count + 1, promise + frame.log_gains[s]
         if count == 0 or (fresh and promise < _HOPELESS * len(trying)):
             continue
-        for _ in range(rounds):
+        changed = True
+        while changed:
             x, C, value = _least_squares(frame, x, trying)
-            if not value > log_evidence[k]:
+            if not value > log_evidence[k] + NEGLIGIBLE:
                 break
             log_evidence[k] = value
             store_kernel(kernels, k, x, C)
             for s in range(len(trying)):
                 picks[k, s] = trying[s]
             x, changed = _reassociate(frame, x, C, trying, taken)
-            if not changed:
-                break

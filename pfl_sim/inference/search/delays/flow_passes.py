@@ -18,15 +18,13 @@ from pfl_sim.inference.paper.delays.sensor_loop import sensor_loop
 from pfl_sim.inference.search.delays.gathering import Leftovers
 from pfl_sim.inference.search.delays.repeats import contenders
 from pfl_sim.inference.search.delays.structures import Fits, FrameFitter
+from pfl_sim.inference.search.thresholds import NEGLIGIBLE
 
 _KERNELS_PER_OCTAVE = 32  # of scale, between the shortest baseline and the region
-_MOST_DOUBLINGS = 1  # of the kernels, as passes find nothing
 _GATE_WIDTH = 2.5  # standard deviations; narrow, since a later pass makes up for a loss
-_NEGLIGIBLE = 1e-3  # of a belief's mass
 _SHARPEST = 1e-3  # of a baseline: the least noise that flat kernels can follow
-_EXTRA_SENSORS = 1  # in a pass, beyond those that fix a position
 _CATCHES = 0.85  # the chance that a pass finds a source which its first three sensors detect
-_PATIENCE = 12  # fruitless passes
+_PATIENCE = 12  # fruitless passes, which bounds the time where p_d is low
 
 
 class FlowPasses:
@@ -44,7 +42,6 @@ class FlowPasses:
         )
         octaves = max(1.0, math.log2(setup.region.sides.max() / shortest))
         self._kernels = method.kernels or round(_KERNELS_PER_OCTAVE * octaves)
-        self._most_doublings = 0 if method.kernels else _MOST_DOUBLINGS
 
     def overlooks(self, fruitless: int) -> float:
         return (1 - _CATCHES * self._frame.p_d**3) ** fruitless if fruitless < _PATIENCE else 0.0
@@ -52,18 +49,18 @@ class FlowPasses:
     def propose(self, left: Leftovers, fruitless: int) -> Fits:
         frame, setup, open_to_search = self._frame, self._coarse.setup, ~left.taken[:-1]
         counts = np.bincount(frame.sensor_of[open_to_search])
-        order = self._rng.permutation(np.flatnonzero(counts))[: setup.region.dimension + _EXTRA_SENSORS]
+        order = self._rng.permutation(np.flatnonzero(counts))[: setup.unknowns + 1]  # one to spare
         measurements = [
             (s, frame.ranges[open_to_search & (frame.sensor_of == s)] - setup.excess[s]) for s in order.tolist()
         ]
         if not measurements:
             return Fits.none(frame.sensors)
 
-        births = self._kernels * 2 ** min(fruitless // 2, self._most_doublings)
+        births = self._kernels
         # Every measurement splits every belief, so a crowded frame needs room for more kernels.
         crowd = sum(len(values) for _, values in measurements) / len(measurements)
         capacity = math.ceil(min(births * max(1.0, crowd / 2), limits.KERNEL_LOAD / crowd**2))
-        beliefs = MixtureBeliefs(tiled_births(setup, births), self._flow, capacity, self._rng, self._work, _NEGLIGIBLE)
+        beliefs = MixtureBeliefs(tiled_births(setup, births), self._flow, capacity, self._rng, self._work, NEGLIGIBLE)
         for _ in sensor_loop(setup, beliefs, measurements, frame.expected, self._work, birth_sensors=1):
             pass
 

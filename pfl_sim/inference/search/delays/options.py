@@ -8,13 +8,16 @@ import numpy as np
 from pfl_sim.compiling.by_reference import by_reference
 from pfl_sim.compiling.jit import compiled
 from pfl_sim.flow.compiled.tdoa import count_below
-from pfl_sim.inference.search.delays.fitting import LEVERAGE, Measured, linearize_sensor, without_pick
+from pfl_sim.inference.search.delays.fitting import Measured, linearize_sensor, without_pick
 from pfl_sim.inference.search.delays.structures import Fits, FrameFitter
+from pfl_sim.inference.search.gauss_newton import (
+    LEVERAGE,
+)
+from pfl_sim.inference.search.thresholds import CONTENDER
 from pfl_sim.model.compiled.algebra import covariance_at, dot, times, vector_at
 from pfl_sim.model.geometry import Floats, Indices
 
 OWN, OPTIONS = 0, 3  # its own pick comes first, and then the nearest others
-_UNLIKELY = -3.0  # log odds below which another measurement is no option
 
 
 @by_reference
@@ -63,7 +66,7 @@ def _list_options(frame: Measured, kernels: Floats, picks: Indices, options: Opt
                         m, above = above if above < stop else -1, above + 1
                 residual = (ranges[m] - predicted) / std if m >= 0 else 0.0
                 log_odds = peak - 0.5 * residual * residual
-                there = m >= 0 and (option == OWN or log_odds > _UNLIKELY)
+                there = m >= 0 and (option == OWN or log_odds > CONTENDER)
                 options.places[j, s, option] = m if there else -1
                 options.odds[j, s, option] = math.exp(log_odds) if there else 0.0
                 options.residuals[j, s, option] = residual if there else 0.0

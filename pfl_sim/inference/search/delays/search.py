@@ -7,22 +7,19 @@ import numpy as np
 from pfl_sim.inference.estimate import Diagnostics, Estimate
 from pfl_sim.inference.methods import Method
 from pfl_sim.inference.paper.delays.births import tiled_births
-from pfl_sim.inference.paper.delays.sensor_loop import detection_probability
 from pfl_sim.inference.search.delays.flow_passes import FlowPasses
 from pfl_sim.inference.search.delays.gathering import Candidates, Proposer, gather
 from pfl_sim.inference.search.delays.repeats import contenders, distinct
 from pfl_sim.inference.search.delays.selection import challenge, fill, settle
-from pfl_sim.inference.search.delays.structures import Fits, FrameFitter
+from pfl_sim.inference.search.delays.structures import Fits, FrameFitter, sources_counted
 from pfl_sim.inference.search.delays.subdivision import Subdivision
 from pfl_sim.inference.search.delays.uncertainty import too_crowded, with_uncertainty
 from pfl_sim.inference.search.delays.weighing import weigh
 from pfl_sim.model.compiled.algebra import MEAN
-from pfl_sim.model.geometry import Floats, Indices, Setup
+from pfl_sim.model.geometry import Floats, Setup
 
-_TIERS = (0.9, 0.5, 0.1, -1.0)  # of existence, in which candidates are chosen
-_STILL_UNFOUND = 0.4  # of the unfound sources; `fill` finds the rest, as it refits candidates on what is left
-_RESTARTS = 32  # starting points in the search for a second root
-_FEWEST_EXPECTED = 0.2
+_RESTARTS = 32  # starting points in the search for a second root, which four receivers often have
+_FEWEST_EXPECTED = 0.2  # sources, in a frame with no more measurements than its clutter
 
 
 def search(setup: Setup, ranges: list[Floats], method: Method, rng: np.random.Generator) -> Estimate:
@@ -40,37 +37,20 @@ def sources_suggested(setup: Setup, ranges: list[Floats]) -> float:
 
     Without that margin, a frame that happens to have much clutter would also lower the bar for a ghost.
     """
-    surplus = sum(map(len, ranges)) / len(ranges) - setup.clutter_mean - math.sqrt(setup.clutter_mean / len(ranges))
-    return max(surplus / detection_probability(setup), _FEWEST_EXPECTED)
+    sources, error = sources_counted(setup, ranges)
+    return max(sources - error, _FEWEST_EXPECTED)
 
 
 def choose(frame: FrameFitter, candidates: Candidates, work: Diagnostics) -> Estimate:
     """The best explanation of the frame by these candidates, with its doubts."""
-    pool, chosen, first = candidates.pool, Fits.none(frame.sensors), 0
-    for tier in _TIERS:
-        stop = int(np.count_nonzero(candidates.existence > tier))
-        if stop > first:
-            chosen, first = fill(frame, chosen, pool[first:stop]), stop
-    chosen = settle(frame, chosen)
+    pool, believed = candidates.pool, int(np.count_nonzero(candidates.existence > 0.5))
+    chosen = settle(frame, fill(frame, fill(frame, Fits.none(frame.sensors), pool[:believed]), pool[believed:]))
     pool = contenders(frame, _other_roots(frame, chosen)) + pool
     chosen, losers = challenge(frame, chosen, pool)
-    pool = chosen + pool
-    pool = distinct(frame, pool, _worth_weighing(frame, pool, len(chosen)))
-    weighed = weigh(frame, pool, _STILL_UNFOUND * candidates.unfound)
+    weighed = weigh(frame, distinct(frame, chosen + pool), candidates.unfound)
     found = with_uncertainty(frame, chosen, losers, weighed, work)
     work.crowded = too_crowded(frame, found)
     return found
-
-
-def _worth_weighing(frame: FrameFitter, pool: Fits, chosen: int) -> Indices:
-    """The rows, but for fits with no pick to spare that contest a chosen one with some. The first are the chosen.
-
-    Such a fit can be so vague that it has options at every sensor, and belief propagation lets it win by them.
-    """
-    spare = pool.detections > frame.setup.region.dimension
-    if spare.all():
-        return np.arange(len(pool))
-    return np.flatnonzero(spare | ~frame.taken_by(pool[np.flatnonzero(spare[:chosen])])[pool.picks].any(axis=1))
 
 
 def _other_roots(frame: FrameFitter, chosen: Fits) -> Fits:
@@ -81,8 +61,8 @@ def _other_roots(frame: FrameFitter, chosen: Fits) -> Fits:
     """
     setup, kernels = frame.setup, chosen.kernels.copy()
     kernels[:, MEAN] = setup.plane.mirror(kernels[:, MEAN])
-    pairs_of_fewest = math.comb(setup.region.dimension + 1, 2)
-    sparse = chosen.picks[chosen.detections <= pairs_of_fewest]
+    pairs_of_fewest = math.comb(setup.unknowns + 1, 2)
+    sparse = chosen.picks[(chosen.picks >= 0).sum(axis=1) <= pairs_of_fewest]
     if not len(sparse):
         return frame.fit(kernels, chosen.picks)
     starts = np.tile(tiled_births(setup, _RESTARTS).kernels, (len(sparse), 1))

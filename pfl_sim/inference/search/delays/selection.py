@@ -9,13 +9,12 @@ from scipy.optimize import linear_sum_assignment
 
 from pfl_sim.compiling.jit import compiled
 from pfl_sim.inference.search.delays.options import OWN, Options, options_of
-from pfl_sim.inference.search.delays.repeats import CONTENDER, same_source
+from pfl_sim.inference.search.delays.repeats import same_source
 from pfl_sim.inference.search.delays.structures import Fits, FrameFitter, Rows
+from pfl_sim.inference.search.thresholds import CONTENDER, NEGLIGIBLE, OWN_SHARE
 from pfl_sim.model.geometry import Floats, Indices, Mask
 
-_BETTER = 1e-3  # smaller gains are the fits' rounding
-_CHALLENGERS_A_SOURCE, _MOST_CHALLENGERS = 4, 60
-_OWN_SHARE = 0.5  # of a loss of measurements; other ones, or sources that follow a challenger in, may make up the rest
+_MOST_CHALLENGERS = 60  # a limit on time
 
 
 def fill(frame: FrameFitter, chosen: Fits, pool: Fits) -> Fits:
@@ -25,31 +24,24 @@ def fill(frame: FrameFitter, chosen: Fits, pool: Fits) -> Fits:
         if len(chosen):
             pool = frame.fit(pool.kernels, pool.picks, taken)
         order, accepted = pool.best_first, np.zeros(len(pool), np.bool_)
-        if not _take_in_order(pool.picks, pool.log_evidence, order, frame.log_gains, taken, accepted):
+        if not _take_in_order(pool.picks, pool.log_evidence, order, taken, accepted):
             break
         chosen, pool = chosen + pool[accepted], pool[~accepted & (pool.log_evidence > 0)]
     return chosen
 
 
 @compiled
-def _take_in_order(
-    picks: Indices, log_evidence: Floats, order: Indices, log_gains: Floats, taken: Mask, accepted: Mask
-) -> int:
-    """Accept those whose picks are free, until one that was passed over may be better once it is refitted."""
-    count, bar = 0, 0.0
+def _take_in_order(picks: Indices, log_evidence: Floats, order: Indices, taken: Mask, accepted: Mask) -> int:
+    """Accept those with evidence whose picks are free, and count them."""
+    count = 0
     for row in order:
-        if not log_evidence[row] > bar:
-            break
-        lost, free = 0.0, True
-        for s in range(len(log_gains)):
-            if taken[picks[row, s]]:
-                lost, free = lost + log_gains[s], False
-        if not free:
-            bar = max(bar, log_evidence[row] - _OWN_SHARE * lost)
-            continue
-        accepted[row], count = True, count + 1
-        for s in range(len(log_gains)):
-            taken[picks[row, s]] = picks[row, s] >= 0
+        accepted[row] = log_evidence[row] > 0.0
+        for m in picks[row]:
+            accepted[row] &= not taken[m]
+        if accepted[row]:
+            count += 1
+            for m in picks[row]:
+                taken[m] = m >= 0
     return count
 
 
@@ -57,14 +49,14 @@ def settle(frame: FrameFitter, chosen: Fits) -> Fits:
     """Let the chosen sources trade measurements, one sensor at a time, while that adds evidence."""
     while len(chosen) > 1:
         options, picks = options_of(frame, chosen), chosen.picks.copy()
-        envious = options.odds.max(axis=2) > (1 + _BETTER) * np.maximum(options.odds[:, :, OWN], 1)
+        envious = options.odds.max(axis=2) > (1 + NEGLIGIBLE) * np.maximum(options.odds[:, :, OWN], 1)
         for sensor in envious.any(axis=0).nonzero()[0].tolist():
             picks[:, sensor] = _best_assignment(frame, options, sensor)
         traded = (picks != chosen.picks).any(axis=1).nonzero()[0]
         if not len(traded):
             break
         trial = _refit_in_turn(frame, Fits(chosen.kernels, picks, chosen.log_evidence), traded.tolist())
-        if trial.total <= chosen.total + _BETTER:
+        if trial.total <= chosen.total + NEGLIGIBLE:
             break
         chosen = trial
     return chosen
@@ -110,12 +102,12 @@ def _force_in(frame: FrameFitter, chosen: Fits, challenger: Fits, pool: Fits) ->
 def challenge(frame: FrameFitter, chosen: Fits, pool: Fits) -> tuple[Fits, list[Fits]]:
     """The best set found by forcing in each strong candidate, in the pool's order, and the sets that lost to it."""
     losers, row = [], -1
-    for _ in range(min(_CHALLENGERS_A_SOURCE * (len(chosen) + 1), _MOST_CHALLENGERS)):
+    for _ in range(_MOST_CHALLENGERS):
         row = _next_challenger(row + 1, pool.arrays, chosen.arrays, frame.log_gains)
         if row == len(pool):
             break
         trial = _force_in(frame, chosen, pool[row : row + 1], pool)
-        if trial.total > chosen.total + _BETTER:
+        if trial.total > chosen.total + NEGLIGIBLE:
             chosen, trial = trial, chosen
         losers.append(trial)
     return chosen, losers
@@ -134,6 +126,6 @@ def _next_challenger(first: int, pool: Rows, chosen: Rows, log_gains: Floats) ->
                 stolen += log_gains[s] if pool.picks[row, s] == chosen.picks[j, s] >= 0 else 0.0
             damage += min(stolen, chosen.log_evidence[j])
             known |= same_source(pool, row, chosen, j)
-        if not known and pool.log_evidence[row] > _OWN_SHARE * damage + CONTENDER:
+        if not known and pool.log_evidence[row] > OWN_SHARE * damage + CONTENDER:
             return row
     return len(pool.picks)

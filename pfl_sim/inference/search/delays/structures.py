@@ -8,7 +8,7 @@ import numpy as np
 
 from pfl_sim.compiling.by_reference import by_reference
 from pfl_sim.inference.paper.delays.sensor_loop import clutter_intensities, detection_probability
-from pfl_sim.inference.search.delays.fitting import ROUNDS, Measured, fit
+from pfl_sim.inference.search.delays.fitting import Measured, fit
 from pfl_sim.model.compiled.algebra import KERNEL_WIDTH
 from pfl_sim.model.geometry import Floats, Indices, Mask, Setup
 
@@ -49,16 +49,9 @@ class Fits:
             np.concatenate([self.log_evidence, other.log_evidence]),
         )
 
-    def put(self, rows: Indices | Mask, other: "Fits") -> None:
-        self.kernels[rows], self.picks[rows], self.log_evidence[rows] = other.kernels, other.picks, other.log_evidence
-
     @property
     def arrays(self) -> Rows:
         return Rows(self.kernels, self.picks, self.log_evidence)
-
-    @property
-    def detections(self) -> Indices:
-        return (self.picks >= 0).sum(axis=1)
 
     @property
     def best_first(self) -> Indices:
@@ -69,11 +62,18 @@ class Fits:
         return sum(self.log_evidence.tolist())
 
 
+def sources_counted(setup: Setup, ranges: list[Floats]) -> tuple[float, float]:
+    """The sources that would give the measurements in excess of the clutter, and the clutter's standard error in it."""
+    p_d, surplus = detection_probability(setup), sum(map(len, ranges)) / len(ranges) - setup.clutter_mean
+    return surplus / p_d, math.sqrt(setup.clutter_mean / len(ranges)) / p_d
+
+
 class FrameFitter:
     """All sensors' sorted range differences in one array. `setup` is centred, and `expected` is of sources."""
 
     def __init__(self, setup: Setup, ranges: list[Floats], expected: float) -> None:
         self.setup, self.expected, self.sensors = setup, expected, len(ranges)
+        self.possible = max(sources_counted(setup, ranges))  # heavy clutter can hide a standard error of sources
         counts = [len(values) for values in ranges]
         self.ranges = np.concatenate(ranges)
         self.starts = np.array([0, *counts], np.int64).cumsum()
@@ -111,13 +111,10 @@ class FrameFitter:
         # Expecting too few sources would end a search early.
         return math.log(max(self.expected, 2.0)) + self._log_all_miss + float(detections)
 
-    def fit(
-        self, kernels: Floats, picks: Indices | None = None, taken: Mask | None = None, keep_picks: bool = False
-    ) -> Fits:
+    def fit(self, kernels: Floats, picks: Indices | None = None, taken: Mask | None = None) -> Fits:
         """Fit sources independently of each other, starting from these kernels and, if given, picks."""
         picks = np.full((len(kernels), self.sensors), -1, np.int64) if picks is None else picks.copy()
         taken = np.zeros(len(self.ranges) + 1, np.bool_) if taken is None else taken
         fits = Fits(kernels.copy(), picks, np.empty(len(kernels)))
-        trying, rounds = np.empty(self.sensors, np.int64), 1 if keep_picks else ROUNDS
-        fit(self.measured, fits.kernels, fits.picks, fits.log_evidence, taken, trying, rounds)
+        fit(self.measured, fits.kernels, fits.picks, fits.log_evidence, taken, np.empty(self.sensors, np.int64))
         return fits

@@ -15,15 +15,13 @@ from pfl_sim.compiling.by_reference import by_reference
 from pfl_sim.compiling.jit import compiled, inlined
 from pfl_sim.inference.search.delays.options import OPTIONS, OWN, Options, options_of
 from pfl_sim.inference.search.delays.structures import Fits, FrameFitter
-from pfl_sim.model.geometry import Floats, Indices
+from pfl_sim.inference.search.thresholds import NEGLIGIBLE
+from pfl_sim.model.geometry import NEVER, Floats
+from pfl_sim.model.picks import spare_picks
 
-_ITERATIONS = 33
-_SETTLED = 1e-3  # the largest change of a probability
-_DAMPING = 0.3
-_FAINT, _FAINT_EVERY = 1e-3, 4  # most candidates are so unlikely that they need not bid in every iteration
-_LARGEST = 1e100  # a product is moved into its logarithm before it overflows
-_CERTAIN = 200.0  # log odds beyond which no message changes
-_MOST_GAIN = 2.0  # in log odds, from its options. A vague fit has good ones at every sensor, but cannot have them all
+_ITERATIONS = 33  # a limit on time
+_FAINT_EVERY = 4  # most candidates are so unlikely that they need not bid in every iteration
+_LARGEST = 1e100  # odds; a product is moved into its logarithm before it overflows
 
 
 @by_reference
@@ -32,7 +30,6 @@ class Weights(NamedTuple):
     shares: Floats  # [candidate, sensor, option]: the probability of each, if it exists; a miss has the rest
     bids: Floats  # the same shape: its claims
     claims: Floats  # on each measurement, from all
-    picks: Indices  # [candidate, sensor]: the likeliest
 
 
 class Weighed(NamedTuple):
@@ -46,10 +43,13 @@ class Weighed(NamedTuple):
 def weigh(frame: FrameFitter, pool: Fits, unfound: float) -> Weighed:
     """The first candidates bid first. `unfound` is the mean number of sources that are in none of them."""
     options, background = options_of(frame, pool), 1 + unfound * frame.p_d / frame.clutter_mean
+    unchecked = np.flatnonzero(spare_picks(pool.picks >= 0, frame.setup.unknowns) <= 0)
+    if len(unchecked):
+        # With another pick, or one fewer, such a fit would be somewhere else. So it has no options, and cannot miss.
+        options.places[unchecked, :, OWN + 1 :], options.odds[unchecked] = -1, 0.0
+        options.odds[unchecked, :, OWN] = (pool.picks[unchecked] >= 0) / NEVER
     shape = options.places.shape
-    weights = Weights(
-        np.zeros(len(pool)), np.empty(shape), np.zeros(shape), np.empty(len(frame.ranges)), pool.picks.copy()
-    )
+    weights = Weights(np.zeros(len(pool)), np.empty(shape), np.zeros(shape), np.empty(len(frame.ranges)))
     iterations = _propagate(pool.log_evidence, options, background, weights)
     return Weighed(pool, options, weights, background / weights.claims, iterations)
 
@@ -61,13 +61,13 @@ def _propagate(log_evidence: Floats, options: Options, background: float, weight
     for iteration in range(1, _ITERATIONS + 1):
         change = 0.0
         for j in range(len(log_evidence)):
-            if weights.existence[j] < _FAINT and (iteration - 1) % _FAINT_EVERY:
+            if weights.existence[j] < NEGLIGIBLE and (iteration - 1) % _FAINT_EVERY:
                 continue
             odds = _weigh_options(log_evidence[j], options, background, weights, j)
             change = max(change, abs(odds / (1.0 + odds) - weights.existence[j]))
             weights.existence[j] = odds / (1.0 + odds)
-            _bid(odds, options, weights, j, _DAMPING if iteration > 1 else 0.0)
-        if change < _SETTLED and iteration > 1 and not (iteration - 1) % _FAINT_EVERY:
+            _bid(odds, options, weights, j)
+        if change < NEGLIGIBLE and iteration > 1 and not (iteration - 1) % _FAINT_EVERY:
             break
     return iteration
 
@@ -88,15 +88,14 @@ def _weigh_options(log_evidence: float, options: Options, background: float, wei
         product *= total / max(options.odds[j, s, OWN], 1.0)
         if not 1.0 / _LARGEST < product < _LARGEST:
             product, log_odds = 1.0, log_odds + math.log(product)
-    return math.exp(min(log_odds + math.log(product), log_evidence + _MOST_GAIN, _CERTAIN))
+    return min(math.exp(log_odds) * product, _LARGEST)
 
 
 @inlined
-def _bid(odds: float, options: Options, weights: Weights, j: int, damping: float) -> None:
+def _bid(odds: float, options: Options, weights: Weights, j: int) -> None:
     shares = weights.shares
     for s in range(options.places.shape[1]):
-        total, best = 1.0, 1.0
-        weights.picks[j, s] = -1
+        total = 1.0
         for option in range(OPTIONS):
             total += shares[j, s, option]
         missed = 1.0 / total
@@ -106,9 +105,5 @@ def _bid(odds: float, options: Options, weights: Weights, j: int, damping: float
                 continue
             # Against this option stand the candidate's absence, a miss, and its other options.
             bid = odds * options.odds[j, s, option] / (total + odds * max(total - own, 1.0))
-            change = (1.0 - damping) * (bid - weights.bids[j, s, option])
-            weights.bids[j, s, option] += change
-            weights.claims[m] += change
-            shares[j, s, option] = own * missed
-            if own > best:
-                best, weights.picks[j, s] = own, m
+            weights.claims[m] += bid - weights.bids[j, s, option]
+            weights.bids[j, s, option], shares[j, s, option] = bid, own * missed
