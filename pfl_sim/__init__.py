@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from pfl_sim.experiment.study import Study, run
     from pfl_sim.filtering.model import StateSpaceModel
     from pfl_sim.filtering.noise import Noise
+    from pfl_sim.filtering.online import OnlineFilter
     from pfl_sim.filtering.series import Filtered, run_filter
     from pfl_sim.flow.diffusion import FlowState, OptimizedDiffusion, gromov_diffusion, no_diffusion
     from pfl_sim.flow.importance import WeightedSamples, importance_sample
@@ -35,6 +36,7 @@ __all__ = [
     "Located",
     "Measurement",
     "Noise",
+    "OnlineFilter",
     "OptimizedDiffusion",
     "Schedule",
     "StateSpaceModel",
@@ -60,6 +62,7 @@ _MODULES = {
     "experiment.study": ("Study", "run"),
     "filtering.model": ("StateSpaceModel",),
     "filtering.noise": ("Noise",),
+    "filtering.online": ("OnlineFilter",),
     "filtering.series": ("Filtered", "run_filter"),
     "flow.diffusion": ("FlowState", "OptimizedDiffusion", "gromov_diffusion", "no_diffusion"),
     "flow.importance": ("WeightedSamples", "importance_sample"),

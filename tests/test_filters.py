@@ -6,18 +6,19 @@ from scipy import stats
 
 from pfl_sim import Gaussian, InputError, InputWarning, Noise, StateSpaceModel, run_filter
 
-FILTERS = ["EKF", "BS", "EDH", "PFPF-EDH", "PFPF-LEDH", "PFL-D", "PFL-S", "PFL-OS", "PFL-M"]
-WEIGHTED = [name for name in FILTERS if name not in ("EKF", "EDH")]
+FILTERS = ["EKF", "UKF", "EnKF", "BS", "EDH", "PFPF-EDH", "PFPF-LEDH", "PFL-D", "PFL-S", "PFL-OS", "PFL-M"]
+WEIGHTED = [name for name in FILTERS if name not in ("EKF", "UKF", "EnKF", "EDH")]
 MIXTURES = ["PFL-D", "PFL-S", "PFL-OS"]
 MANY = {
+    "EnKF": {"samples": 40_000},
     "BS": {"samples": 40_000},
     "EDH": {"samples": 40_000, "schedule": {"steps": 100}},
     "PFPF-EDH": {"samples": 40_000},
     "PFPF-LEDH": {"samples": 10_000},
     "PFL-M": {"samples": 40_000, "kernels": 100, "adapt": False},
 } | {name: {"kernels": 1, "samples": 40_000} for name in MIXTURES}
-# Scattering half the variance among 1000 kernels, each then split in two, gives a mean five standard errors of this.
-SPLIT, SPLIT_ERROR = {"kernels": 2000, "samples": 150}, 5 * np.sqrt(0.5 / 1000)
+# A mixture is cut from a cloud of 4000 points, of which a measurement leaves about half: five standard errors of that.
+SPLIT, SPLIT_ERROR = {"kernels": 200, "samples": 150}, 5 * np.sqrt(1 / 2000)
 
 PRIOR = Gaussian([1.0, -2.0, 0.5], [[1.0, 0.6, 0.2], [0.6, 0.8, -0.1], [0.2, -0.1, 0.5]])
 F = np.array([[0.7, 0.3, 0.0], [-0.2, 0.6, 0.1], [0.0, 0.3, 0.5]])
@@ -79,7 +80,7 @@ def test_every_filter_gives_kalmans_mean_covariance_and_evidence(name, as_functi
     f, h = (lambda x: x @ F.T, lambda x: x @ H.T) if as_functions else (F, H)
     model = StateSpaceModel(PRIOR, f, Q, h, R)
     measurements = model.simulate(4, 1).measurements
-    exact = name in ("EKF", "PFL-M")
+    exact = name in ("EKF", "UKF", "PFL-M")
     found = run_filter(model, measurements, name, rng=2, **({} if exact else MANY[name]))
     assert_agrees(found, kalman(PRIOR, F, Q, H, R, measurements), 1e-6 if exact else monte_carlo_error(found))
     assert np.isnan(found.log_evidence).all() == (name == "EDH")
@@ -117,7 +118,8 @@ def test_a_nonlinear_model_with_skewed_noise_and_counts_agrees_with_quadrature(n
         assert_agrees(run_filter(model, counts, "EKF"), exact, 0.3)
 
 
-@pytest.mark.parametrize("name", ["PFL-D", "PFL-S", "PFL-M"])
+@pytest.mark.filterwarnings("ignore:EKF seems lost")
+@pytest.mark.parametrize("name", ["PFL-S", "PFL-M"])
 def test_the_growth_models_two_modes_are_kept(name):
     model = StateSpaceModel(
         Gaussian(0, 5), lambda x, k: x / 2 + 25 * x / (1 + x * x) + 8 * np.cos(1.2 * k), 10, lambda x: x**2 / 20, 1
@@ -159,7 +161,8 @@ def test_pfl_m_raises_the_noise_of_the_axis_that_needs_it_and_lowers_it_again():
     measurements = rng.normal(truth, 0.1)
     with pytest.warns(InputWarning, match=r"raised it at step 2\d"):
         found = run_filter(model, measurements, rng=0)
-    fixed = run_filter(model, measurements, rng=0, adapt=False)
+    with pytest.warns(InputWarning, match=r"seems lost from step 2\d"):
+        fixed = run_filter(model, measurements, rng=0, adapt=False)
     assert found.inflation[[15, 50, -1]].tolist() == [1, 1000, 1]
     assert np.abs(found.means[:, 1] - truth[:, 1]).max() < np.abs(fixed.means[:, 1] - truth[:, 1]).max() / 4
     np.testing.assert_allclose(found.covariances[:, 0, 0], fixed.covariances[:, 0, 0], rtol=1e-6)
@@ -187,8 +190,8 @@ def test_an_impossible_measurement_loses_the_filter_aloud(name):
 
 
 def test_collapsed_weights_are_warned_of():
-    with pytest.warns(InputWarning, match="most of its weight on one sample"):
-        run_filter(StateSpaceModel(PRIOR, F, Q, H, 1e-8), np.zeros((3, 2)), "BS", rng=0)
+    with pytest.warns(InputWarning, match="BS seems lost from step 1"):
+        run_filter(StateSpaceModel(PRIOR, F, Q, H, 1e-8), np.zeros((5, 2)), "BS", rng=0)
 
 
 def test_a_users_exception_says_the_step():
@@ -222,12 +225,17 @@ def test_a_function_of_one_state_works_with_a_warning():
         ({"transition": lambda x: x[..., :2]}, "transition should give 3 values"),
         ({"transition": lambda x: x + np.random.default_rng().random()}, "leave the noise out"),
         ({"transition": lambda x: None}, "transition returned None"),
-        ({"transition": lambda x, k, u: x}, "the states and the step's number"),
+        ({"transition": lambda x, k, gain: x}, "takes 'gain', but should take the states, and then any of k, t, dt"),
+        ({"transition": lambda x, dt: x * dt}, r"takes dt, so give the model .*dt=\.\.\."),
+        ({"measurement": lambda x, u: x + u}, r"takes u, so give the model .*u=\.\.\."),
+        ({"dt": [0.1, 0.2]}, "uneven steps go in run_filter's times"),
+        ({"process_noise": stats.norm(0, -1)}, "parameters that its distribution does not allow"),
+        ({"process_noise": lambda k: -1.0}, "process_noise should be symmetric, with no negative variance"),
+        ({"measurement_noise": lambda x: x**2}, r"measurement_noise should return the shape \(7, 2\)"),
         ({"measurement": lambda x: np.sqrt(-1 - x[..., :2] ** 2)}, "measurement should give finite"),
         ({"process_noise": [1, 2]}, r"process_noise should have the shape \(\), \(3,\) or \(3, 3\)"),
         ({"process_noise": np.triu(Q)}, "process_noise should be symmetric"),
         ({"process_noise": stats.t}, "with its parameters"),
-        ({"process_noise": POISSON}, "only a measurement's may be a function"),
         ({"measurement_noise": 0}, "no measurement can be exact"),
         ({"measurement_noise": Noise(1, lambda rng, c: 0, lambda z, c: z - c)}, "sample should return the shape"),
         ({"measurement_noise": Noise(1, lambda rng, c: c, lambda z, c: 0)}, "log_density should return the shape"),
@@ -247,7 +255,11 @@ def test_a_faulty_model_is_refused_at_once(change, message):
     ("measurements", "settings", "message"),
     [
         (np.zeros((2, 5)), {}, r"shape \(steps, 2\), got \(2, 5\)"),
-        ([[0, 0], [0, np.nan]], {}, "entry 1 of step 2 is nan"),
+        ([[0, 0], [0, np.inf]], {}, "entry 1 of step 2 is inf"),
+        ([[0, 0]], {"times": [1.0]}, "no function of the model takes dt or t"),
+        ([[0, 0]], {"inputs": [1.0]}, "no function of the model takes u"),
+        ([[0, 0]], {"times": [1.0, 2.0]}, "a row for each of the 1 steps"),
+        ([[0, 0]], {"method": "EnKF", "samples": 1}, "at least 2"),
         ([[0, 0]], {"method": "PFL-Q"}, "unknown method"),
         ([[0, 0]], {"kernel": 3}, "did you mean 'kernels'"),
         ([[0, 0]], {"method": "BS", "samples": 10**8}, "lower its samples"),

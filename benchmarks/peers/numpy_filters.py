@@ -1,4 +1,4 @@
-"""FilterPy's extended Kalman filter, and the bootstrap filter of Chopin's `particles`."""
+"""FilterPy's Kalman filters, and the bootstrap filter of Chopin's `particles`."""
 
 from typing import Any
 
@@ -19,6 +19,46 @@ def filterpy_ekf(task: Task) -> Method:
             ekf.update(value, H, h)
             found.append(ekf.x)
             ekf.predict()
+        return found
+
+    return means
+
+
+def filterpy_ukf(task: Task) -> Method:
+    """With pflsim's sigma points, which are drawn again after the prediction as pflsim's are."""
+    from filterpy.kalman import MerweScaledSigmaPoints, UnscentedKalmanFilter
+
+    h, F, n = measurement(task), task["F"], len(task["Q"])
+    points = MerweScaledSigmaPoints(n, alpha=min(3 / n, 1) ** 0.5, beta=2, kappa=0)
+
+    def means(run: dict[str, Any]) -> Any:
+        ukf, found = UnscentedKalmanFilter(n, len(task["R"]), 1.0, h, lambda x, dt: F @ x, points), []
+        ukf.x, ukf.P, ukf.Q, ukf.R = run["mean"], run["covariance"], task["Q"], task["R"]
+        for value in run["measurements"]:
+            ukf.sigmas_f = points.sigma_points(ukf.x, ukf.P)
+            ukf.update(value)
+            found.append(ukf.x)
+            ukf.predict()
+        return found
+
+    return means
+
+
+def filterpy_enkf(task: Task) -> Method:
+    from filterpy.kalman import EnsembleKalmanFilter
+
+    h, F = measurement(task), task["F"]
+
+    def means(run: dict[str, Any]) -> Any:
+        np.random.seed(run["seed"])  # noqa: NPY002 (it draws from the global generator)
+        enkf = EnsembleKalmanFilter(
+            run["mean"], run["covariance"], len(task["R"]), 1.0, task["samples"], h, lambda x, dt: F @ x
+        )
+        enkf.Q, enkf.R, found = task["Q"], task["R"], []
+        for value in run["measurements"]:
+            enkf.update(value)
+            found.append(enkf.x)
+            enkf.predict()
         return found
 
     return means

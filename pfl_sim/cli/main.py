@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 
 import click
 
+from pfl_sim.cli.filter import filter_command
 from pfl_sim.cli.init import init
 from pfl_sim.cli.locate import locate
 from pfl_sim.cli.report import report
@@ -54,7 +55,7 @@ class _Commands(click.Group):
             _fail(code, f"\n{message} {_RESUMABLE}" if context.invoked_subcommand in ("run", "sweep") else message)
 
 
-@click.group(cls=_Commands, commands=[run, sweep, report, locate, track, simulate, init])
+@click.group(cls=_Commands, commands=[run, sweep, report, locate, track, filter_command, simulate, init])
 @click.version_option(__version__, prog_name="pflsim")
 def cli() -> None:
     """Importance sampling with particle flow: compare filters and flows, and locate sources from recordings.

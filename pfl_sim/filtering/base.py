@@ -1,16 +1,17 @@
-"""What a filter is, and the loop that takes one through time."""
+"""What a filter is."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple, Protocol
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pfl_sim.filtering.model import Parts, at_step
+from pfl_sim.filtering.model import Parts
 from pfl_sim.filtering.observation import Observation
+from pfl_sim.flow.moments import Moments
 from pfl_sim.inference.methods import ScheduleSettings
 from pfl_sim.model.geometry import Floats
 
-_KEPT_BYTES = 30 * 2**20  # just under the most that glibc will keep
 AUTO_SCHEDULE = ScheduleSettings(steps="auto", evaluate_at="end")
 
 
@@ -22,46 +23,37 @@ class Estimate(NamedTuple):
     log_evidence: float = np.nan  # log p(z_k | z_1, ..., z_(k-1)), where the filter has it
     ess: float = np.nan  # the effective sample size before any resampling, where there are weights
     diverged: int = 0  # flows that ended in no proposal, and so got no weight
-    inflation: float = 1.0  # the largest factor that the filter has put on the process noise
+    inflation: float = 1.0  # the largest factor that has been put on the process noise
+    # The rest is for the test of the innovations and for `adapt`, from a filter that has it at hand.
+    heaviest: Moments | None = None  # its heaviest kernel, since a mean may lie between the modes
+    likeliest: Floats | None = None  # a state that it holds likely, for the same reason
+    predicted: Moments | None = None  # before the measurement
+    misfit: float | None = None  # the normalized innovation squared; infinite if its weights have collapsed
 
 
-class Filter(Protocol):
-    """A filter holds settings only. Its steps are pure: they change nothing but the generator."""
+def no_estimate(model: Parts) -> Estimate:
+    """That of a filter which has broken down."""
+    return Estimate(np.full(model.f.size, np.nan), np.full((model.f.size,) * 2, np.nan))
 
+
+@dataclass(frozen=True)
+class Filter(ABC):
+    """A filter holds settings only, as its fields. Its steps are pure: they change nothing but the generator."""
+
+    adapt: bool = False  # see `inflation.py`
+
+    @abstractmethod
     def largest_array(self, model: Parts) -> int:
         """How many numbers it holds."""
 
+    @abstractmethod
     def start(self, model: Parts, rng: np.random.Generator) -> Any:
         """The state that stands for the prior."""
 
+    @abstractmethod
     def step(self, state: Any, observation: Observation, rng: np.random.Generator) -> tuple[Any, Estimate]:
         """Predict, and update with one measurement."""
 
 
 class Lost(ArithmeticError):
     """The filter has no belief left to go on with."""
-
-
-def _keep_freed_memory() -> None:
-    """Have glibc reuse each step's arrays, where it would return their pages to the system and fault them in again.
-
-    It keeps freed blocks up to the size of the largest so far. This one is never touched, and so costs no memory.
-    """
-    np.empty(_KEPT_BYTES, np.uint8)
-
-
-def estimates(method: Filter, model: Parts, measurements: Floats, rng: np.random.Generator) -> Iterator[Estimate]:
-    """The estimate after each measurement.
-
-    Raises:
-        Lost: at the first step that leaves no finite estimate.
-    """
-    _keep_freed_memory()
-    state = method.start(model, rng)
-    for step, value in enumerate(measurements, 1):
-        # Overflow is how a filter diverges. That shows in its result, which is checked.
-        with at_step(step), np.errstate(all="ignore"):
-            state, estimate = method.step(state, Observation(model, step, value), rng)
-            if not (np.isfinite(estimate.mean).all() and np.isfinite(estimate.covariance).all()):
-                raise Lost("the estimate is not finite")
-        yield estimate

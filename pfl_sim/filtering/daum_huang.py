@@ -14,8 +14,6 @@ from pfl_sim.flow.schedule import AnySchedule, Grid, Schedule
 from pfl_sim.flow.stacks import cholesky, log_determinants, solve_factored, symmetric_inverse, times
 from pfl_sim.model.geometry import Floats
 
-_MEAN, _OFFSETS = 0, slice(1, None)  # the rows of what a flow moves
-
 # Where the EKF that gives P linearizes its update: as Li and Coates do, or where the flow has arrived.
 EkfAt = Literal["prediction", "estimate"]
 
@@ -41,10 +39,9 @@ def daum_huang_flow(priors: Kernels, points: Floats, observation: Observation, s
         # A = -½S⁻¹M moves the offsets. The mean's drift is S⁻¹(score - ½Mw), with w its way to the mode at λ.
         gradient = times(P_inv, priors.means - means) + time[:, None] * score
         to_mode = solve_factored(roots, gradient[:, None])
-        pulls = -0.5 * np.concatenate([to_mode, moved], axis=1) @ M
-        pulls[:, _MEAN] += score
-        moves = step[:, None, None] * solve_factored(roots, pulls)
-        means, moved = means + moves[:, _MEAN], moved + moves[:, _OFFSETS]
+        pulls = np.concatenate([score[:, None] - 0.5 * to_mode @ M, -0.5 * moved @ M], axis=1)
+        mean_move, moves = np.split(step[:, None, None] * solve_factored(roots, pulls), [1], axis=1)
+        means, moved = means + mean_move[:, 0], moved + moves
         # I + ΔA = S⁻¹(S - ½ΔM)
         S -= 0.5 * step[:, None, None] * M
         total += log_determinants(S) - log_determinants(S, roots)
@@ -60,5 +57,5 @@ def _grid(schedule: AnySchedule, priors: Kernels, start: Linearization) -> Grid:
 
 
 def flow_prior(kernels: Kernels, observation: Observation) -> Kernels:
-    means, covariances = predict(kernels, observation.model, observation.step)
+    means, covariances = predict(kernels, observation.model)
     return Kernels(means, invertible(covariances, observation.model))

@@ -4,40 +4,34 @@ The noise falls into independent parts, such as the axes of a motion. Beside the
 the rivals, each with one part at another level. Page's cumulative sum tells when one has predicted clearly better.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pfl_sim.filtering.kalman import invertible
-from pfl_sim.filtering.kernels import Mixture
+from pfl_sim.filtering.base import Estimate, Filter
+from pfl_sim.filtering.kalman import invertible, kalman_update
 from pfl_sim.filtering.model import Parts
+from pfl_sim.filtering.noise import GaussianLaw
 from pfl_sim.filtering.observation import Observation
-from pfl_sim.flow.kernels import Kernels, Linearization
+from pfl_sim.filtering.search import NEGLIGIBLE
+from pfl_sim.flow.kernels import Kernels
+from pfl_sim.flow.migration import Gaussian
 from pfl_sim.flow.moments import Moments
-from pfl_sim.flow.stacks import log_determinants, symmetric, symmetric_inverse, times
+from pfl_sim.flow.stacks import symmetric, times
 from pfl_sim.model.geometry import Floats, Indices
 
 _FACTORS = np.array([1.0, 30.0, 1000.0])  # on a part's covariance
-# The log-likelihood ratios at which a rival wins. Going back toward the model as stated takes less.
-_TO_RAISE, _TO_LOWER = 5.0, 3.0
-_MARGIN = 2.0  # over the rivals that blame another part
-_BEHIND = 10.0  # a rival is never counted further behind, so that a late change is still noticed
+_TO_RAISE = 5.0  # the log-likelihood ratio at which a rival with more noise wins
+_MARGIN = 2.0  # by which any winner must lead the rivals that blame another part, and the filter in force
 _MOST_PARTS = 8  # beyond it, the noise is taken as one part
 IN_FORCE = 0  # the row of the levels that the filter uses; the others are the rivals'
 
 
-def _kalman_update(priors: Kernels, at: Floats, linearization: Linearization) -> tuple[Kernels, Floats]:
-    """The posteriors under a likelihood linearized `at` one point, and their log-evidence less its value there."""
-    M, score = linearization
-    P_inv = symmetric_inverse(priors.covariances)
-    covariances = symmetric_inverse(P_inv + M)
-    shifts = times(covariances, score + times(P_inv, priors.means - at))
-    moves = at + shifts - priors.means
-    # Laplace's formula, which is exact here: the log-likelihood and the log-prior at the peak, and the peak's width.
-    heights = np.sum(shifts * (score - 0.5 * times(M, shifts)) - 0.5 * moves * times(P_inv, moves), axis=1)
-    widths = (log_determinants(covariances) - log_determinants(priors.covariances)) / 2
-    return Kernels(at + shifts, covariances), heights + widths
+def _noise(model: Parts) -> Floats:
+    assert isinstance(model.process, GaussianLaw)
+    return model.process.covariance
 
 
 class Inflation(NamedTuple):
@@ -50,7 +44,7 @@ class Inflation(NamedTuple):
     def start(cls, model: Parts) -> "Inflation":
         from scipy.sparse.csgraph import connected_components
 
-        coupled = (model.process.covariance != 0) | model.f.jacobian(model.f.probes, 1).any(axis=0)
+        coupled = (_noise(model) != 0) | model.f.jacobian(model.f.probes, model.step).any(axis=0)
         count, parts = connected_components(coupled, directed=False)
         parts = parts if count <= _MOST_PARTS else np.zeros_like(parts)
         return cls.about(parts, np.zeros(parts.max() + 1, int), Moments(model.prior.mean, model.prior.covariance))
@@ -71,35 +65,84 @@ class Inflation(NamedTuple):
     def _raises(self) -> NDArray[np.bool_]:
         return self.levels.sum(axis=1) > self.levels[IN_FORCE].sum()
 
-    def advanced(self, observation: Observation, before: Floats, after: Mixture, achieved: float) -> "Inflation":
+    def advanced(self, observation: Observation, before: Floats, after: Moments, achieved: float) -> "Inflation":
         """One step on, with the model linearized at the filter's last mode, `before`, and at its new one.
 
         `achieved` is the filter's own log-evidence for the step.
         """
-        model, step, (mean, covariance) = observation.model, observation.step, after.heaviest
+        model, step, (mean, covariance) = observation.model, observation.model.step, after
         F = model.f.jacobian(before[None], step)
         predicted = model.f(before, step) + times(F, self.kernels.means - before)
-        noises = _FACTORS[self.levels[:, self.parts], None] * model.process.covariance
+        noises = _FACTORS[self.levels[:, self.parts], None] * _noise(model)
         P = invertible(symmetric(F @ self.kernels.covariances @ F.mT) + noises, model)
 
-        updated, log_evidence = _kalman_update(Kernels(predicted, P), mean, observation.linearize_robustly(mean[None]))
+        updated, log_evidence = kalman_update(Kernels(predicted, P), mean, observation.linearize_robustly(mean[None]))
         log_evidence += observation.log_likelihood(mean)
 
         # Where linearizing fails, more noise helps any Kalman filter. So one that has more must beat the filter too.
-        to_beat = np.where(self._raises, max(log_evidence[IN_FORCE], achieved), log_evidence[IN_FORCE])
+        to_beat = np.where(self._raises, np.fmax(log_evidence[IN_FORCE], achieved), log_evidence[IN_FORCE])
         leads = self.leads + log_evidence - to_beat
         # A rival that has fallen far behind starts again from the filter's own belief, as the one in force always does.
-        ahead = (leads > -_BEHIND) & (np.arange(len(leads)) != IN_FORCE)
+        ahead = (leads > -NEGLIGIBLE) & (np.arange(len(leads)) != IN_FORCE)
         kernels = Kernels(
             np.where(ahead[:, None], updated.means, mean),
             np.where(ahead[:, None, None], updated.covariances, covariance),
         )
-        return self._replace(kernels=kernels, leads=np.fmax(leads, -_BEHIND))
+        # None is counted further behind than that, so that a late change is still noticed.
+        return self._replace(kernels=kernels, leads=np.fmax(leads, -NEGLIGIBLE))
 
     def winner(self) -> int:
         """The row that should be in force."""
         best = int(self.leads.argmax())
-        needed = _TO_RAISE if self._raises[best] else _TO_LOWER
+        needed = _TO_RAISE if self._raises[best] else _MARGIN
         changed = self.levels != self.levels[IN_FORCE]
         elsewhere = self.leads[(changed != changed[best]).any(axis=1)].max(initial=0.0)
         return best if self.leads[best] > max(needed, elsewhere + _MARGIN) else IN_FORCE
+
+
+class AdaptiveState(NamedTuple):
+    inner: Any  # the filter's own
+    inflation: Inflation | None  # None where there is no Gaussian process noise to raise
+    mode: Floats
+
+
+@dataclass(frozen=True)
+class Adaptive:
+    """Any filter, with its process noise at the levels that predict best."""
+
+    inner: Filter
+
+    def start(self, model: Parts, rng: np.random.Generator) -> AdaptiveState:
+        inflation = Inflation.start(model) if model.process.gaussian and _noise(model).any() else None
+        return AdaptiveState(self.inner.start(model, rng), inflation, model.prior.mean)
+
+    def step(
+        self, state: AdaptiveState, observation: Observation, rng: np.random.Generator
+    ) -> tuple[AdaptiveState, Estimate]:
+        if state.inflation is None:
+            inner, estimate = self.inner.step(state.inner, observation, rng)
+            return state._replace(inner=inner), estimate
+        inner, estimate = self.inner.step(state.inner, _inflated(observation, state.inflation), rng)
+        inflation = state.inflation.advanced(observation, state.mode, _mode(estimate), estimate.log_evidence)
+        if (winner := inflation.winner()) != IN_FORCE:
+            # The step is taken again, from where the winning rival stood. Its evidence stays that of the forecast.
+            earlier = Gaussian(*(field[winner] for field in state.inflation.kernels))
+            inflation = Inflation.about(inflation.parts, inflation.levels[winner], _mode(estimate))
+            inner = self.inner.start(observation.model._replace(prior=earlier), rng)
+            inner, again = self.inner.step(inner, _inflated(observation, inflation), rng)
+            inflation = Inflation.about(inflation.parts, inflation.levels[IN_FORCE], _mode(again))
+            estimate = again._replace(log_evidence=estimate.log_evidence)
+        return AdaptiveState(inner, inflation, _mode(estimate).mean), estimate._replace(
+            inflation=inflation.factors.max()
+        )
+
+
+def _mode(estimate: Estimate) -> Moments:
+    return estimate.heaviest or Moments(estimate.mean, estimate.covariance)
+
+
+def _inflated(observation: Observation, inflation: Inflation) -> Observation:
+    if not inflation.levels[IN_FORCE].any():
+        return observation
+    process = GaussianLaw(inflation.factors[:, None] * _noise(observation.model))
+    return observation._replace(model=observation.model._replace(process=process))

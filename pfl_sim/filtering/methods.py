@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field, model_validator
 from pydantic_core import to_jsonable_python
@@ -13,9 +13,11 @@ from pfl_sim.filtering.base import Filter
 from pfl_sim.filtering.filters.bootstrap import Bootstrap
 from pfl_sim.filtering.filters.edh import ExactDaumHuang
 from pfl_sim.filtering.filters.ekf import ExtendedKalman
+from pfl_sim.filtering.filters.enkf import EnsembleKalman
 from pfl_sim.filtering.filters.mixture_flow import DeterministicFlow, OptimizedFlow, OwnFlow, StochasticFlow
 from pfl_sim.filtering.filters.mode_flow import ModeFlow
 from pfl_sim.filtering.filters.pfpf import InvertibleFlow, LocalInvertibleFlow
+from pfl_sim.filtering.filters.ukf import UnscentedKalman
 from pfl_sim.inference.methods import ScheduleSettings
 from pfl_sim.method_settings import MethodSettings
 from pfl_sim.validation import Count
@@ -44,6 +46,8 @@ class FilterKind:
 
 FILTERS = {
     "EKF": FilterKind(ExtendedKalman),
+    "UKF": FilterKind(UnscentedKalman),
+    "EnKF": FilterKind(EnsembleKalman),
     "BS": FilterKind(Bootstrap),
     "EDH": FilterKind(ExactDaumHuang),
     "PFPF-EDH": FilterKind(InvertibleFlow),
@@ -62,9 +66,10 @@ def _added(entry: registry.Entry) -> FilterKind:
 class FilterMethod(MethodSettings):
     """The bounds of every setting. The defaults that count are those of the named filter's class."""
 
-    kernels: Count = Field(default=32, ge=1, le=MOST_KERNELS)
-    samples: Count = Field(default=500, ge=1, le=limits.FLOW_SAMPLES)
-    spread: float = Field(default=0.5, ge=0, le=0.99)
+    kernels: Annotated[Count, Field(ge=1, le=MOST_KERNELS)] | None = None
+    samples: Annotated[Count, Field(ge=1, le=limits.FLOW_SAMPLES)] | None = None
+    spread: float = Field(default=1.0, ge=0, le=1)
+    inflate: float = Field(default=1.0, ge=1, le=2)
     alpha: float = Field(default=0.1, ge=1e-12, le=1e12)
     diffusion_scale: float = Field(default=2.0, ge=0, le=1e6)
     schedule: ScheduleSettings = ScheduleSettings()

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfl_sim.filtering.model import Parts
-from pfl_sim.filtering.weights import Weights, resample
+from pfl_sim.filtering.base import Estimate
+from pfl_sim.filtering.model import Parts, draws_from
+from pfl_sim.filtering.weights import Weights, moments, resample
 from pfl_sim.model.geometry import Floats, Indices
 
 
@@ -15,7 +16,28 @@ class Particles(NamedTuple):
 
     @classmethod
     def from_prior(cls, model: Parts, count: int, rng: np.random.Generator) -> "Particles":
-        return cls(model.start.sample(rng, np.tile(model.prior.mean, (count, 1))), np.full(count, -np.log(count)))
+        return cls(draws_from(model.prior, count, rng), np.full(count, -np.log(count)))
+
+
+def weighted_estimate(points: Floats, weights: Weights, model: Parts) -> Estimate:
+    mean, covariance = moments(points, weights.shares, model.f.angles)
+    # With so few, the covariance means nothing, however well they fit the measurements.
+    collapsed = _effective_values(points, weights, model) < min(2 + model.f.size / 4, len(points))
+    likeliest, misfit = points[weights.shares.argmax()], np.inf if collapsed else None
+    return Estimate(mean, covariance, weights.log_total, weights.ess, likeliest=likeliest, misfit=misfit)
+
+
+def _effective_values(points: Floats, weights: Weights, model: Parts) -> float:
+    """The ESS, with particles counted as one if they share an uncertain entry that no noise parts again."""
+    if not model.process.singular:
+        return weights.ess
+    quiet = model.process.mean_covariance(points[:1], points[:1]).diagonal() == 0
+    counts = [weights.ess]
+    for values in points.T[quiet & (model.prior.covariance.diagonal() > 0)]:
+        # Resampling leaves the copies of a particle side by side.
+        shares = np.bincount(np.cumsum(np.diff(values, prepend=values[0]) != 0), weights.shares)
+        counts.append(1 / shares.dot(shares))
+    return min(counts)
 
 
 def survivors(points: Floats, weights: Weights, rng: np.random.Generator) -> tuple[Particles, Indices]:

@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-from pfl_sim.flow.kernels import Linearization
-from pfl_sim.flow.stacks import diagonal_matrices, diagonals, inverse, is_diagonal, times
-from pfl_sim.model.geometry import Floats
+import numpy as np
 
-_LARGE = 32  # entries of a state, from which it pays to look for a diagonal Jacobian
+from pfl_sim.flow.kernels import Linearization
+from pfl_sim.flow.stacks import cholesky, diagonal_matrices, diagonals, inverse, is_diagonal, log_determinants, times
+from pfl_sim.model.geometry import Floats
 
 
 class Independent(NamedTuple):
@@ -18,6 +18,14 @@ class Independent(NamedTuple):
 
     def times(self, residuals: Floats) -> Floats:
         return self.diagonal * residuals
+
+    def whitened(self, columns: Floats) -> Floats:
+        """R^(-1/2) times a stack of matrices."""
+        return np.sqrt(self.diagonal)[..., None] * columns
+
+    def log_densities(self, residuals: Floats) -> Floats:
+        """Of each entry."""
+        return (np.log(self.diagonal / (2 * np.pi)) - self.diagonal * residuals**2) / 2
 
     def scaled(self, factors: Floats) -> "Independent":
         """With each entry's standard deviation divided by its factor."""
@@ -45,6 +53,12 @@ class Correlated(NamedTuple):
     def times(self, residuals: Floats) -> Floats:
         return times(self.matrices, residuals)
 
+    def whitened(self, columns: Floats) -> Floats:
+        return cholesky(self.matrices).mT @ columns
+
+    def log_densities(self, residuals: Floats) -> Floats:
+        return (log_determinants(self.matrices / (2 * np.pi)) - np.sum(residuals * self.times(residuals), axis=-1)) / 2
+
     def scaled(self, factors: Floats) -> "Correlated":
         return Correlated(factors[:, None] * factors[..., None] * self.matrices)
 
@@ -56,6 +70,6 @@ Precision = Independent | Correlated
 
 
 def _one_sensor_each(H: Floats) -> bool:
-    """Whether each entry of a large state has a sensor to itself, as a field has. HᵀR⁻¹H then needs no product."""
+    """Whether each entry of the state has a sensor to itself, as a field has. HᵀR⁻¹H then needs no product."""
     m, n = H.shape[1:]
-    return m == n >= _LARGE and is_diagonal(H)
+    return m == n and is_diagonal(H)

@@ -1,6 +1,5 @@
 """Finding the modes of a mixture's posterior, with flows from scattered starts."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -21,16 +20,15 @@ from pfl_sim.flow.stacks import (
 )
 from pfl_sim.model.geometry import Floats, Indices
 
-_SCHEDULE = AutoSchedule(steps=6)
-_CLIMBS = 5
-_STRIDES = np.array([1.0, 0.5, 0.2, 0.05, 0.0])  # tried along each Gauss-Newton step
-_STAYING = -1  # the place of the stride of no length
+_SCHEDULE = AutoSchedule(steps=6)  # a flow need only end in a mode's basin
+_CLIMBS = 5  # Gauss-Newton steps at most, after which the weights mend what is left
+_STRIDES = np.array([1.0, 0.5, 0.2, 0.05, 0.0])  # tried along each Gauss-Newton step; the last stays put
 _LEVEL = 0.02  # a gain in log-density under which a climb has arrived
 # How far the starts of each round scatter, in the prior's standard deviations.
 _SCATTERS = (0.7, 1.0, 1.5, 2.0)
 _SURPRISE = 0.01  # another round follows while the best mode's misfit is rarer than this
-_NEGLIGIBLE = 10.0  # a mode this far below the best in log-mass is dropped
-_SAME = 1.5  # standard deviations, within which two ends of one kernel are one mode
+NEGLIGIBLE = 10.0  # a mode this far below the best in log-mass is dropped
+SAME = 2.0  # standard deviations, within which two Gaussians are one mode
 
 
 class Modes(NamedTuple):
@@ -65,21 +63,19 @@ def find_modes(prior: Mixture, observation: Observation, scouts: int, most: int,
         log_masses = log_scales[parents] + ends.heights - log_determinants(covariances, ends.roots) / 2
         return Modes(parents, ends.points, ends.roots, np.where(log_masses < np.inf, log_masses, -np.inf))
 
-    def flowed(parents: Indices, starts: Floats) -> Iterator[Modes]:
-        for block in blocks(len(parents), model.matrix_size):
-            family = parents[block]
-            yield climbed(family, _flow(Kernels(starts[block], covariances[family]), P_inv[family], observation))
-
-    if model.h.matrix is not None and model.sensor.gaussian:
-        return _distinct([climbed(own, means)], most)
-    # An outlier drags every flow away. A climb that starts at the prior's mean can disbelieve it.
-    found = [] if model.sensor.gaussian else [climbed(own, means)]
+    found: list[Modes] = []
     for scatter in _SCATTERS:
         parents = resample(np.sqrt(prior.shares), scouts, rng) if scouts else own[:0]
         starts = means[parents] + scatter * times(roots[parents], rng.standard_normal((scouts, means.shape[1])))
         if scatter == _SCATTERS[0]:
             parents, starts = np.concatenate([own, parents]), np.concatenate([means, starts])
-        found += flowed(parents, starts)
+        for block in blocks(len(parents), model.matrix_size):
+            family = parents[block]
+            ends = _flow(Kernels(starts[block], covariances[family]), P_inv[family], observation)
+            if not (found or model.sensor.gaussian):
+                # An outlier drags every flow away. A climb that starts at the prior's mean can disbelieve it.
+                family, ends = np.concatenate([own, family]), np.concatenate([means, ends])
+            found.append(climbed(family, ends))
         modes = _distinct(found, most)
         if not scouts or (len(modes.parents) and _plausible(modes, prior.kernels, observation)):
             break
@@ -113,7 +109,7 @@ def _climb(points: Floats, means: Floats, P_inv: Floats, observation: Observatio
         reached = observation.log_likelihood(tried) - 0.5 * np.sum(offsets @ precision * offsets, axis=-1)
         best = np.arange(len(moving)), reached.argmax(axis=1)
         points[moving], heights[moving] = tried[best], reached[best]
-        moving = moving[reached[best] - reached[:, _STAYING] > _LEVEL]
+        moving = moving[reached[best] - reached[:, -1] > _LEVEL]
         if not len(moving):
             break
     return _Summits(points, roots, heights)
@@ -121,9 +117,9 @@ def _climb(points: Floats, means: Floats, P_inv: Floats, observation: Observatio
 
 def _distinct(found: list[Modes], most: int) -> Modes:
     modes = Modes(*map(np.concatenate, zip(*found, strict=True)))
-    modes = modes.only(np.flatnonzero(modes.log_masses > modes.log_masses.max() - _NEGLIGIBLE))
+    modes = modes.only(np.flatnonzero(modes.log_masses > modes.log_masses.max() - NEGLIGIBLE))
     distances = np.linalg.norm((modes.points - modes.points[:, None]) @ modes.roots, axis=-1)
-    groups = leaders(modes.log_masses, (distances < _SAME) & (modes.parents == modes.parents[:, None]))
+    groups = leaders(modes.log_masses, (distances < SAME) & (modes.parents == modes.parents[:, None]))
     return modes.only(np.array([group[0] for group in groups[:most]], int))
 
 
@@ -131,9 +127,9 @@ def _plausible(modes: Modes, priors: Kernels, observation: Observation) -> bool:
     """Whether the first mode's misfit to its prior and the measurement is an ordinary χ² value."""
     from scipy.special import chdtri
 
-    model, point, parent = observation.model, modes.points[0], modes.parents[0]
-    offset, centres = point - priors.means[parent], model.h(point[None], observation.step)
+    point, parent = modes.points[0], modes.parents[0]
+    offset, centres = point - priors.means[parent], observation.centres(point[None])
     residuals = observation.residuals(centres)
-    misfit = np.vdot(residuals, model.sensor.precision(centres).times(residuals))
+    misfit = np.vdot(residuals, observation.robust_precision(centres, point[None]).times(residuals))
     misfit += offset @ np.linalg.solve(priors.covariances[parent], offset)
     return bool(misfit < chdtri(residuals.size, _SURPRISE))

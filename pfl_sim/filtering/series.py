@@ -7,31 +7,35 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pydantic import ValidationError
 
 from pfl_sim.errors import InputError, quoted, warn
-from pfl_sim.filtering.base import Estimate, Lost, estimates
+from pfl_sim.filtering.base import Estimate, Lost, no_estimate
+from pfl_sim.filtering.checks import check_size, checked_measurements, chosen_method, doubt_about, troubles
 from pfl_sim.filtering.functions import wrapped
 from pfl_sim.filtering.methods import FilterMethod
-from pfl_sim.filtering.model import Parts, StateSpaceModel
+from pfl_sim.filtering.model import Parts, StateSpaceModel, at_step, clock_of
+from pfl_sim.filtering.observation import Observation
+from pfl_sim.filtering.smoothing import smoothed
+from pfl_sim.filtering.stepping import Stepper
+from pfl_sim.filtering.steps import Step
 from pfl_sim.model.geometry import Floats
-from pfl_sim.validation import explain
-
-MOST_NUMBERS = 200_000_000  # in one array of a filter: 1.6 GB
 
 
 @dataclass(frozen=True, eq=False)
 class Filtered:
-    """A filter's belief after each step. From the step at which it was lost, if any, all is NaN.
+    """A filter's belief after each step. From the step at which it broke down, if any, all is NaN.
 
     Attributes:
         means: (steps, n).
         covariances: (steps, n, n).
-        log_evidence: log p(z_k | earlier measurements); their sum is the log-likelihood. NaN for EDH.
-        ess: the effective sample size; NaN for EKF and EDH.
+        log_evidence: log p(z_k | earlier measurements); their sum is the log-likelihood. NaN for EDH, and 0 at a
+            step with no measurement.
+        ess: the effective sample size; NaN for a filter with no weights.
         diverged: the flows that ended in no proposal.
-        inflation: the largest factor that PFL-M had put on the process noise; otherwise 1.
+        inflation: the largest factor that `adapt` had put on the process noise; otherwise 1.
         lost_at: the step, counted from 1, at which the filter had no belief left, or None.
+        inconsistent_at: the step from which the measurements contradict the filter's forecasts, or None. It goes on,
+            but is lost all the same: it may be much further off than its covariances say.
     """
 
     means: Floats
@@ -41,6 +45,7 @@ class Filtered:
     diverged: Floats
     inflation: Floats
     lost_at: int | None
+    inconsistent_at: int | None = None
 
 
 def run_filter(
@@ -48,70 +53,70 @@ def run_filter(
     measurements: ArrayLike,
     method: str = "PFL-M",
     *,
+    smooth: bool = False,
+    times: ArrayLike | None = None,
+    inputs: ArrayLike | None = None,
+    start_time: float | None = None,
     rng: np.random.Generator | int | None = None,
     **settings: Any,
 ) -> Filtered:
     """Filter `measurements`, of shape (steps, m), with a method and its settings as a config would give them.
 
-    An `InputWarning` tells of a lost filter, of collapsed weights, or of process noise that PFL-M had to raise.
+    A NaN or a masked entry is a gap. An `InputWarning` tells of a lost filter, or of process noise that was raised.
+
+    Args:
+        smooth: give the means and covariances given the whole series, and not only its past.
+        times: of the measurements, from which the model's functions get `t` and `dt`.
+        inputs: a row for each step, which they get as `u`.
+        start_time: that of the prior. By default it is the model's `dt` before the first measurement.
     """
-    if not isinstance(model, StateSpaceModel):
-        raise InputError(f"model should be a pfl_sim.StateSpaceModel, got {quoted(model)}")
-    try:
-        chosen = FilterMethod.model_validate({**settings, "name": method})
-    except ValidationError as error:
-        raise InputError(explain(error, lambda path: ".".join(map(str, path)))) from None
-    result = filter_series(model, _checked(measurements, Parts.of(model).h.size), chosen, np.random.default_rng(rng))
-    if result.lost_at:
-        warn(f"{chosen.name} was lost at step {result.lost_at}: it diverged, or the model rules that measurement out")
-    elif np.median(result.ess) < 2 < chosen.samples:
-        warn(f"{chosen.name} has most of its weight on one sample at most steps, so its estimates may be far off")
-    elif result.inflation.max() > 1:
-        step = np.argmax(result.inflation > 1) + 1
-        warn(f"the state moves more than process_noise allows, so PFL-M raised it at step {step}; see adapt=False")
+    chosen = chosen_method(model, method, settings)
+    rows = checked_measurements(measurements, Parts.of(model))
+    steps = clock_of(model, start_time).series(len(rows), times, inputs)
+    if not isinstance(smooth, bool | np.bool_):
+        raise InputError(f"smooth should be True or False, got {quoted(smooth)}")
+    if not chosen.kind.filter and not (times is None and inputs is None):
+        raise InputError(f"{chosen.name} is your own method, which cannot be told of times or inputs")
+    if doubt := doubt_about(rows, Parts.of(model)):
+        warn(doubt)
+    result = filter_series(model, rows, chosen, np.random.default_rng(rng), steps, smooth)
+    raised = next((step.k for step, factor in zip(steps, result.inflation, strict=True) if factor > 1), None)
+    for message in troubles(chosen, Parts.of(model), result.lost_at, result.inconsistent_at, raised):
+        warn(message)
     return result
 
 
-def _checked(given: ArrayLike, size: int) -> Floats:
-    try:
-        values = np.array(given, float)
-    except (TypeError, ValueError):
-        raise InputError(f"measurements should be an array of numbers, got {quoted(given)}") from None
-    rows = values[:, None] if values.ndim == size == 1 else values
-    if rows.shape[1:] != (size,) or not len(rows):
-        raise InputError(f"measurements should have the shape (steps, {size}), got {values.shape}")
-    for step, entry in np.argwhere(~np.isfinite(rows))[:1]:
-        raise InputError(f"measurements should be finite, but entry {entry} of step {step + 1} is {rows[step, entry]}")
-    return rows
-
-
-def _check_size(method: FilterMethod, parts: Parts, steps: int) -> None:
-    numbers = max(steps * parts.f.size**2, method.build().largest_array(parts) if method.kind.filter else 0)
-    if numbers > MOST_NUMBERS:
-        raise InputError(
-            f"{method.name} would hold {numbers:.3g} numbers at once on this model, and the limit is "
-            f"{MOST_NUMBERS:.3g}; lower its samples or kernels, or the number of steps"
-        )
-
-
 def filter_series(
-    model: StateSpaceModel, measurements: Floats, method: FilterMethod, rng: np.random.Generator
+    model: StateSpaceModel,
+    measurements: Floats,
+    method: FilterMethod,
+    rng: np.random.Generator,
+    steps: list[Step] | None = None,
+    smooth: bool = False,
 ) -> Filtered:
-    parts, steps = Parts.of(model), len(measurements)
-    _check_size(method, parts, steps)
-    done: list[Estimate] = []
-    if not method.kind.filter:
-        answer = method.kind.entry.bound(method.parameters)(model, measurements.copy(), rng)
-        done = _own_estimates(answer, method.name, steps, parts.f.size)
+    parts, count = Parts.of(model), len(measurements)
+    check_size(method, parts, count)
+    steps = steps or clock_of(model).series(count, None, None)
+    done, inconsistent_at = list[Estimate](), None
+    if method.kind.filter:
+        stepper = Stepper(model, method.build(), rng)
+        with suppress(Lost), at_step(lambda: len(done) + 1):
+            for step, value, whole in zip(steps, measurements, np.isfinite(measurements.sum(axis=1)), strict=True):
+                observation = (Observation if whole else Observation.of)(Parts.of(model, step), value)
+                done.append(stepper.advance(observation))
+        inconsistent_at = stepper.watch.lost_since
     else:
-        with suppress(Lost):
-            done.extend(estimates(method.build(), parts, measurements, rng))
-    n = parts.f.size
-    missing = [Estimate(np.full(n, np.nan), np.full((n, n), np.nan))] * (steps - len(done))
-    rows = [*done, *missing]
-    fields = {name: np.array([getattr(row, name) for row in rows], float) for name in Estimate._fields}
-    means, covariances = wrapped(fields.pop("mean"), parts.f.angles), fields.pop("covariance")
-    return Filtered(means, covariances, **fields, lost_at=len(done) + 1 if missing else None)
+        answer = method.kind.entry.bound(method.parameters)(model, measurements.copy(), rng)
+        done = _own_estimates(answer, method.name, count, parts.f.size)
+    if smooth:
+        if not all(np.isfinite(estimate.covariance).all() for estimate in done):
+            raise InputError(f"{method.name} gives no covariances, without which it cannot be smoothed")
+        done = smoothed(done, model, steps)
+    missing = [no_estimate(parts)] * (count - len(done))
+    fields = [np.array(field, float) for field in zip(*(row[:6] for row in done + missing), strict=True)]
+    means, covariances, log_evidence, ess, diverged, inflation = fields
+    means, lost_at = wrapped(means, parts.f.angles), len(done) + 1 if missing else None
+    return Filtered(means, covariances, log_evidence, ess, diverged, inflation, lost_at, inconsistent_at)
 
 
 def _own_estimates(answer: Any, name: str, steps: int, n: int) -> list[Estimate]:

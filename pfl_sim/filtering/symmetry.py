@@ -15,7 +15,7 @@ from pfl_sim.model.geometry import Indices
 def identical_targets(model: Parts) -> Indices | None:
     """The state's entries as (targets, entries of each), if renumbering the targets leaves the model as it is."""
     n = model.f.size
-    if model.h.matrix is not None:
+    if model.h.matrix is not None or model.process.varies:
         return None
     for count in (count for count in range(n // 2, 1, -1) if n % count == 0):
         # Target after target, or quantity after quantity.
@@ -34,17 +34,18 @@ def _entries(layout: Indices, order: Indices) -> Indices:
 
 
 def _unchanged(model: Parts, entries: Indices) -> bool:
-    x, Q = model.h.probes, model.process.covariance
+    x, step = model.h.probes, model.step
+    Q = model.process.mean_covariance(model.f(x, step), x)
     pairs = (
-        (model.h(x[:, entries], 1), model.h(x, 1)),
-        (model.f(x[:, entries], 1), model.f(x, 1)[:, entries]),
+        (model.h(x[:, entries], step), model.h(x, step)),
+        (model.f(x[:, entries], step), model.f(x, step)[:, entries]),
         (Q[np.ix_(entries, entries)], Q),
     )
     return all(np.allclose(first, second, rtol=1e-10, atol=1e-12 * np.abs(second).max()) for first, second in pairs)
 
 
-def numbered_alike(mixture: Mixture, layout: Indices) -> Mixture:
-    """The mixture, with each kernel's targets in the order that is nearest to the heaviest kernel's."""
+def numbered_alike(mixture: Mixture, layout: Indices) -> tuple[Mixture, Indices]:
+    """The mixture, with each kernel's targets in the order that is nearest to the heaviest kernel's, and the orders."""
     from scipy.optimize import linear_sum_assignment
 
     means, covariances = mixture.kernels
@@ -54,4 +55,4 @@ def numbered_alike(mixture: Mixture, layout: Indices) -> Mixture:
     entries = np.array([_entries(layout, linear_sum_assignment(cost)[1]) for cost in costs])
     each = np.arange(len(means))[:, None]
     covariances = covariances[each[..., None], entries[:, :, None], entries[:, None]]
-    return Mixture(mixture.shares, Kernels(means[each, entries], covariances))
+    return Mixture(mixture.shares, Kernels(means[each, entries], covariances)), entries

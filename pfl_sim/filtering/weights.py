@@ -7,10 +7,9 @@ import numpy as np
 
 from pfl_sim.filtering.base import Lost
 from pfl_sim.filtering.functions import wrapped
+from pfl_sim.filtering.noise import JITTER
 from pfl_sim.flow.moments import Moments, point_moments
 from pfl_sim.model.geometry import Floats, Indices
-
-_WEIGHTLESS = 1e-30  # a share that no moment feels. Most of a collapsed cloud is under it
 
 
 class Weights(NamedTuple):
@@ -21,7 +20,7 @@ class Weights(NamedTuple):
     def from_logs(cls, logs: Floats) -> "Weights":
         """NaN counts as no weight."""
         logs = np.where(logs < np.inf, logs, -np.inf)
-        highest = logs.max()
+        highest = logs.max(initial=-np.inf)
         if highest == -np.inf:
             raise Lost("no sample has any weight: the flows diverged, or the model rules the measurement out")
         shares = np.exp(logs - highest)
@@ -35,7 +34,7 @@ class Weights(NamedTuple):
 
 def moments(points: Floats, shares: Floats, angles: Sequence[int] = ()) -> Moments:
     """Angles are averaged about the heaviest point."""
-    felt = shares > _WEIGHTLESS
+    felt = shares > JITTER**2  # most of a collapsed cloud is under it
     if not felt.all():
         points, shares = points.compress(felt, axis=0), shares[felt]
     heaviest = points[shares.argmax()]

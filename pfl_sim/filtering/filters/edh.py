@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pfl_sim.filtering.base import AUTO_SCHEDULE, Estimate
+from pfl_sim.filtering.base import AUTO_SCHEDULE, Estimate, Filter
 from pfl_sim.filtering.daum_huang import EkfAt, daum_huang_flow, flow_prior
 from pfl_sim.filtering.functions import wrapped
 from pfl_sim.filtering.kalman import invertible, updated_covariances
@@ -18,7 +18,7 @@ from pfl_sim.inference.methods import ScheduleSettings
 
 
 @dataclass(frozen=True)
-class ExactDaumHuang:
+class ExactDaumHuang(Filter):
     """EDH: one flow moves all the particles, which have no weights and are drawn afresh at each step."""
 
     samples: int = 500
@@ -35,7 +35,7 @@ class ExactDaumHuang:
         model, equal = observation.model, np.full(self.samples, 1 / self.samples)
         root = cholesky(invertible(state.covariances, model))[0]
         points = state.means + rng.standard_normal((self.samples, len(root))) @ root.T
-        points = model.process.sample(rng, model.f(points, observation.step))
+        points = model.moved(points, rng)
         centre = moments(points, equal, model.f.angles).mean[None]
         points = centre + wrapped(points - centre, model.f.angles)
 

@@ -5,14 +5,14 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from pfl_sim.filtering.base import AUTO_SCHEDULE, Estimate
+from pfl_sim.filtering.base import AUTO_SCHEDULE, Estimate, Filter
 from pfl_sim.filtering.daum_huang import EkfAt, daum_huang_flow, flow_prior
 from pfl_sim.filtering.functions import wrapped
 from pfl_sim.filtering.kalman import invertible, updated_covariances
 from pfl_sim.filtering.model import Parts
 from pfl_sim.filtering.observation import Observation
-from pfl_sim.filtering.particles import Particles, survivors
-from pfl_sim.filtering.weights import Weights, moments
+from pfl_sim.filtering.particles import Particles, survivors, weighted_estimate
+from pfl_sim.filtering.weights import Weights
 from pfl_sim.flow.kernels import Kernels
 from pfl_sim.flow.stacks import blocks
 from pfl_sim.inference.methods import ScheduleSettings
@@ -25,7 +25,7 @@ class SteeredParticles(NamedTuple):
 
 
 @dataclass(frozen=True)
-class InvertibleFlow:
+class InvertibleFlow(Filter):
     """PFPF-EDH, with one flow for all particles."""
 
     samples: int = 500
@@ -46,27 +46,28 @@ class InvertibleFlow:
     ) -> tuple[SteeredParticles, Estimate]:
         model = observation.model
         predicted = flow_prior(state.ekf, observation)
-        centres = model.f(state.particles.points, observation.step)
+        before = state.particles.points
+        centres = model.f(before, model.step)
         centres = predicted.means + wrapped(centres - predicted.means, model.f.angles)
-        drawn = model.process.sample(rng, centres)
+        drawn = model.process.sample(rng, centres, before)
 
         priors = predicted
         if model.process.singular:
             # Off the noise's range the transition has no density. With its covariance as P, a flow stays on it.
-            priors = Kernels(predicted.means, invertible(model.process.covariance[None], model))
+            priors = Kernels(predicted.means, invertible(model.process.mean_covariance(centres, before)[None], model))
         points, log_determinants = self._flow(priors, drawn, observation)
 
-        gains = model.process.log_density(points, centres) - model.process.log_density(drawn, centres)
+        gains = model.process.log_density(points, centres, before) - model.process.log_density(drawn, centres, before)
         logs = state.particles.log_weights + gains + observation.log_likelihood(points) + log_determinants
         weights = Weights.from_logs(logs)
-        mean, covariance = moments(points, weights.shares, model.f.angles)
+        estimate = weighted_estimate(points, weights, model)
         diverged = int(np.count_nonzero(~np.isfinite(points).all(axis=1)))
 
         particles, chosen = survivors(points, weights, rng)
-        means = particles.points if self.local else mean[None]
+        means = particles.points if self.local else estimate.mean[None]
         at, covariances = (field[chosen] if len(field) > 1 else field for field in predicted)
         ekf = Kernels(means, updated_covariances(covariances, means if self.ekf_at == "estimate" else at, observation))
-        return SteeredParticles(particles, ekf), Estimate(mean, covariance, weights.log_total, weights.ess, diverged)
+        return SteeredParticles(particles, ekf), estimate._replace(diverged=diverged)
 
     def _flow(self, priors: Kernels, drawn: Floats, observation: Observation) -> tuple[Floats, Floats]:
         if not self.local:

@@ -72,7 +72,7 @@ class FilteringCase(Case):
 
     @staticmethod
     def label_of(method: Any, without: frozenset[str] = frozenset()) -> str:
-        plain = method.name == "PFL-M" and method.samples == method.kind.defaults["samples"]
+        plain = method.name in ("PFL-M", "EnKF") and method.samples == method.kind.defaults["samples"]
         return Case.label_of(method, without | {"samples"} if plain else without)
 
 
@@ -90,6 +90,8 @@ class FilteringRecord(Record):
     log_evidence: float | None
     diverged: NonNegativeInt
     inflation: Annotated[float, Field(ge=1)]
+    inconsistent: bool | None = None  # None in a record from before the innovations were tested
+    inconsistent_at: PositiveInt | None = None
     error_by_step: Series
     ess_by_step: Series
     nees_by_step: Series

@@ -40,6 +40,14 @@ class _Bearings(Settings):
     noise: float = Field(default=0.05, ge=1e-6, le=30)  # degrees
 
 
+class _Lorenz63(Settings):
+    noise: _Noise = math.sqrt(2)
+
+
+class _Lorenz96(Settings):
+    noise: _Noise = math.sqrt(0.5)
+
+
 class Benchmark(NamedTuple):
     parameters: type[Settings]
     steps: int
@@ -54,4 +62,6 @@ BENCHMARKS = {
     "sensor-grid": Benchmark(_SensorGrid, 10, Measure("error", "MSE", "", "limit_error", "Kalman filter")),
     "counts": Benchmark(_Counts, 10, Measure("error", "MSE"), "its MSE is above the root of the dimension"),
     "bearings": Benchmark(_Bearings, 15, Measure("error", "RMSE", "m"), "its RMSE is above 100 m"),
+    "lorenz63": Benchmark(_Lorenz63, 1000, Measure("error", "RMSE")),
+    "lorenz96": Benchmark(_Lorenz96, 500, Measure("error", "RMSE")),
 }

@@ -78,7 +78,7 @@ def error_over_time(results: Results) -> Chart | None:
 
 
 def ess_over_time(results: Results) -> Chart | None:
-    caption = "The effective sample size before resampling, as the mean over runs. EKF and EDH have no weights."
+    caption = "The effective sample size before resampling, as the mean over runs, of the filters that have weights."
     return _over_time(results, "ess_by_step", "ESS", caption)
 
 

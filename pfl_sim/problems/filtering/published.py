@@ -1,11 +1,13 @@
 """Reference data: the errors that the benchmarks' authors print. Nothing is computed from them."""
 
+import math
 from typing import NamedTuple
 
 from pfl_sim.problems.filtering.case import FilteringCase, FilteringScenario
 
 LI_AND_COATES = "Li and Coates, arXiv 1607.08799"
 CSUZDI = "Csuzdi, Bécsi and Törő, arXiv 2605.14852"
+DAPPER = "DAPPER 1.7.1, in its set-ups of Sakov et al. (2012) and of Frei and Künsch (2013)"
 
 
 class Published(NamedTuple):
@@ -71,6 +73,16 @@ _COLUMNS = [
         ("BS", 100_000): (46, 35, 9.2),
         ("EKF", None): (None, 11, 19),
     }),
+    *_columns("lorenz63", DAPPER, [{"noise": math.sqrt(2)}], {
+        ("EnKF", 100): (0.56,),
+        ("Iterative ensemble Kalman smoother", 10): (0.31,),
+        ("Regularized particle filter", 800): (0.28,),
+        ("Regularized particle filter", 4000): (0.27,),
+    }),
+    *_columns("lorenz96", DAPPER, [{"noise": math.sqrt(0.5)}], {
+        ("EnKF-N", 400): (0.80,),
+        ("LETKF", 400): (0.79,),
+    }),
 ]  # fmt: skip
 
 
@@ -83,4 +95,6 @@ def published_column(scenario: FilteringScenario) -> Column | None:
 def published(case: FilteringCase) -> Published | None:
     """The row of the same method, with as many particles, on the same model."""
     column, key = published_column(case.scenario), (case.method.name, case.method.effective_settings().get("samples"))
-    return next((row for row in column.rows if row[:2] == key), None) if column else None
+    if not column or any(map(case.method.effective_settings().get, ("adapt", "relabel"))):
+        return None  # no published row had that help
+    return next((row for row in column.rows if row[:2] == key), None)

@@ -15,7 +15,7 @@ from pfl_sim.report.tables import findings as findings
 
 _METHOD_SETTINGS = (
     "kernels", "samples", "spread", "alpha", "diffusion_scale", "beta", "first_step", "evaluate_at", "ekf_at", "scouts",
-    "relabel", "adapt",
+    "relabel", "adapt", "inflate",
 )  # fmt: skip
 
 
@@ -24,12 +24,23 @@ def _kept(runs: pd.DataFrame, field: str) -> pd.Series:
     return runs.loc[~runs["lost"].astype(bool), field].astype(float).dropna()
 
 
+def _inconsistent(runs: pd.DataFrame) -> int | None:
+    """The runs that failed the test of the innovations; None if none was tested."""
+    return int(tested.astype(bool).sum()) if len(tested := runs["inconsistent"].dropna()) else None
+
+
+def _help(case: FilteringCase) -> str:
+    settings = case.method.effective_settings()
+    return ", ".join(key for key in ("adapt", "relabel") if settings.get(key)) or "none"
+
+
 def summary_row(case: FilteringCase, runs: pd.DataFrame, common: dict[str, Any]) -> dict[str, Any]:
     settings, theirs = flat_settings(case.method.effective_settings()), published(case)
     return {
         **common,
         "measure": case.measure.name,
         "lost": int(runs["lost"].sum()),
+        "inconsistent": _inconsistent(runs),
         "error_median": _kept(runs, "error").median(),
         "published_error": theirs.error if theirs else None,
         **{
@@ -48,6 +59,18 @@ def summary_row(case: FilteringCase, runs: pd.DataFrame, common: dict[str, Any])
 
 def headline_tables(results: Results) -> list[Table]:
     cases, measure, more, notes = results.started_cases, results.measure, {}, []
+    counts = [_inconsistent(results.runs_of(case)) for case in cases]
+    if any(counts):
+        more["Inconsistent"] = ["-" if count is None else str(count) for count in counts]
+        notes.append(
+            "Inconsistent: the runs in which the measurements contradicted the filter's forecasts, so that it warned "
+            "of being lost. Their errors still count."
+        )
+    if len(set(helps := list(map(_help, cases)))) > 1:
+        more["Help"] = helps
+        notes.append(
+            "Help: a filter with adapt may raise the process noise, and one with relabel renumbers like targets."
+        )
     if any(map(published, cases)):
         more["Published"] = [_printed(published(case)) for case in cases]
         sources = "; ".join(dict.fromkeys(each.source for each in _published_columns(results)))
@@ -102,6 +125,7 @@ def _diagnostics(results: Results) -> Table:
     columns = {
         "Method": [name(case) for case in results.started_cases],
         "Lost": [str(runs["lost"].sum()) for runs in each],
+        "Inconsistent": ["-" if (count := _inconsistent(runs)) is None else str(count) for runs in each],
         "Median error": column([_kept(runs, "error").median() for runs in each]),
         "Mean ESS": ["-" if pd.isna(ess := _kept(runs, "ess").mean()) else f"{ess:.1f}" for runs in each],
         "NEES": ["-" if pd.isna(value) else ">1000" if value > 1000 else f"{value:.2f}" for value in nees],
@@ -112,6 +136,6 @@ def _diagnostics(results: Results) -> Table:
     note = (
         "NEES is the median run's squared error in units of the filter's own covariance, over the dimension: 1 is "
         "honest, and more is overconfident. In bounds: the steps whose NEES lies within its 95% interval. Noise "
-        "raised: the runs in which PFL-M found the process noise too small. Lost runs have no error, ESS or NEES."
+        "raised: the runs in which adapt found the process noise too small. Lost runs have no error, ESS or NEES."
     )
     return Table.of_columns("Diagnostics", columns, note)

@@ -19,11 +19,13 @@ from pfl_sim.model.geometry import Floats
 from pfl_sim.problems.filtering.benchmarks.acoustic import acoustic
 from pfl_sim.problems.filtering.benchmarks.bearings import bearings
 from pfl_sim.problems.filtering.benchmarks.grids import counts, sensor_grid
+from pfl_sim.problems.filtering.benchmarks.lorenz import lorenz63, lorenz96
 from pfl_sim.problems.filtering.case import FilteringCase, FilteringScenario
 from pfl_sim.problems.filtering.episode import Episode, root_mean_square
 
 _EPISODES: dict[str, Callable[..., Episode]] = {
     "acoustic": acoustic, "sensor-grid": sensor_grid, "counts": counts, "bearings": bearings,
+    "lorenz63": lorenz63, "lorenz96": lorenz96,
 }  # fmt: skip
 _HIGHEST_NEES = 1e12  # that of a cloud which has shrunk to a point
 _TAIL = 0.025  # on each side of the 95% interval
@@ -67,11 +69,11 @@ def _offsets(episode: Episode, found: Filtered) -> Floats:
     return wrapped(found.means - episode.matched(episode.states, found.means), Parts.of(episode.model).f.angles)
 
 
-def _nees(offsets: Floats, covariances: Floats, model: Parts) -> Floats:
+def nees(offsets: Floats, covariances: Floats, model: Parts) -> Floats:
     """The normalized estimation error squared, over the dimension; NaN where there is no covariance."""
     whitened = times(whiteners(invertible(covariances, model)), offsets)
-    nees = np.fmin(np.mean(whitened**2, axis=1), _HIGHEST_NEES)
-    return np.where(np.isfinite(covariances).all(axis=(1, 2)), nees, np.nan)
+    ratios = np.fmin(np.mean(whitened**2, axis=1), _HIGHEST_NEES)
+    return np.where(np.isfinite(covariances).all(axis=(1, 2)), ratios, np.nan)
 
 
 def _rounded(values: Floats) -> list[float]:
@@ -82,12 +84,12 @@ def score(case: FilteringCase, scene: Scene, found: Filtered) -> dict[str, Any]:
     episode, n = scene.truth, found.means.shape[1]
     with np.errstate(all="ignore"):
         offsets = _offsets(episode, found)
-        errors, nees = episode.errors(offsets), _nees(offsets, found.covariances, Parts.of(episode.model))
+        errors, ratios = episode.errors(offsets), nees(offsets, found.covariances, Parts.of(episode.model))
     lost, limit = not (np.isfinite(errors.overall) and errors.overall <= episode.lost_above), None
     if case.measure.limit_column:
         exact = estimate(scene.measurements, FilterMethod.model_validate("EKF"), np.random.default_rng(0))
         limit = episode.errors(_offsets(episode, exact)).overall
-    inside = (chdtri(n, 1 - _TAIL) <= n * nees) & (n * nees <= chdtri(n, _TAIL))
+    inside = (chdtri(n, 1 - _TAIL) <= n * ratios) & (n * ratios <= chdtri(n, _TAIL))
     return {
         "error": None if lost else errors.overall,
         "lost": lost,
@@ -96,12 +98,14 @@ def score(case: FilteringCase, scene: Scene, found: Filtered) -> dict[str, Any]:
         "limit_error": limit,
         "dimension": n,
         "ess": found.ess.mean(),
-        "nees": nees.mean(),
-        "nees_inside": inside.mean() if np.isfinite(nees).all() else None,
+        "nees": ratios.mean(),
+        "nees_inside": inside.mean() if np.isfinite(ratios).all() else None,
         "log_evidence": found.log_evidence.sum(),
         "diverged": int(found.diverged.sum()),
         "inflation": found.inflation.max(),
+        "inconsistent": found.inconsistent_at is not None,
+        "inconsistent_at": found.inconsistent_at,
         "error_by_step": _rounded(errors.by_step),
         "ess_by_step": _rounded(found.ess),
-        "nees_by_step": _rounded(nees),
+        "nees_by_step": _rounded(ratios),
     }
