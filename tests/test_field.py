@@ -313,3 +313,12 @@ def test_the_methods_of_the_paper_locate_from_arrivals(method):
     )
     assert located.scores["ospa"].median() < 0.4
     assert located.sources["pairs"].min() >= 6
+
+
+def test_settings_that_arrival_times_do_without_are_not_dropped_in_silence():
+    arrivals, _ = in_room(3)
+    heard = listen(arrivals, ROOM, region=ROOM_REGION, method={"name": "PFL-R", "kernels": 7, "expected_sources": 9})[1]
+    assert "ignores method.kernels" in heard
+    assert "expected_sources is ignored" in heard
+    with pytest.raises(InputError, match="proposer: applies to delays only"):
+        listen(arrivals, ROOM, method={"name": "PFL-R", "proposer": "flow"})

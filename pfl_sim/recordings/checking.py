@@ -6,6 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from pfl_sim.errors import quoted, warn
+from pfl_sim.inference.methods import Method
+from pfl_sim.inference.paper.arrivals.settings import warn_of_idle_settings
 from pfl_sim.recordings.calibration.fit import Fitted
 from pfl_sim.recordings.calibration.region import is_level
 from pfl_sim.recordings.calibration.trials import MOST_NOISE
@@ -36,6 +38,7 @@ def check(findings: Findings) -> Findings:
 
 def check_fit(fitted: Fitted, any_source: bool = True) -> None:
     """The warnings that hold for the recording as a whole."""
+    _warn_about_settings(fitted)
     _warn_about_geometry(fitted)
     _warn_about_noise(fitted, any_source)
     _warn_about_faults(fitted)
@@ -68,6 +71,14 @@ def _warn_about_faults(fitted: Fitted) -> None:
         warn(f"{len(rest)} more receivers are steadily off: {', '.join(quoted(names[r]) for r in rest)}")
     if None in said:
         warn(said[None])
+
+
+def _warn_about_settings(fitted: Fitted) -> None:
+    method = fitted.request.method
+    if fitted.model.timed:
+        warn_of_idle_settings(method)
+        if method.expected_sources != Method(name=method.name).expected_sources:
+            warn("the rate of sources is fitted to arrival times, so method.expected_sources is ignored")
 
 
 def _warn_about_noise(fitted: Fitted, any_source: bool) -> None:

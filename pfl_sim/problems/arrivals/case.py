@@ -2,7 +2,7 @@
 
 from pfl_sim import limits
 from pfl_sim.experiment.problem import Case
-from pfl_sim.inference.paper.arrivals.settings import ONLY_FOR_DELAYS, unsupported_setting
+from pfl_sim.inference.paper.arrivals.settings import ONLY_FOR_DELAYS, unsupported_setting, warn_of_idle_settings
 from pfl_sim.problems.arrivals.scenario import ArrivalScenario
 from pfl_sim.problems.tdoa.case import TdoaCase, TdoaRecord
 from pfl_sim.validation import invalid
@@ -18,6 +18,7 @@ class ArrivalCase(TdoaCase):
         method, arrivals = self.method, self.scenario.most_arrivals
         if key := unsupported_setting(method):
             raise invalid(ONLY_FOR_DELAYS, "method", key)
+        warn_of_idle_settings(method)
         given = f"sources, echoes and clutter_mean give {arrivals:g} arrivals at one receiver"
         if arrivals > _MOST_ARRIVALS:
             raise invalid(f"{given}; the limit is {_MOST_ARRIVALS}", "scenario")

@@ -7,6 +7,8 @@ from typing import Any, Literal
 import numpy as np
 from scipy.special import chdtri, ndtri, stdtrit
 
+from pfl_sim.errors import InputError
+from pfl_sim.inference.paper.arrivals.settings import ONLY_FOR_DELAYS, unsupported_setting
 from pfl_sim.model.picks import RIVAL_ODDS
 from pfl_sim.recordings.calibration.diagnosis import Diagnosis, diagnose
 from pfl_sim.recordings.calibration.misreadings import refuse_misreadings
@@ -113,6 +115,8 @@ def _sample(request: Request, model: Model[Any], everything: list[Any], measurem
 
 def _fit(request: Request, model: Model[Any], everything: list[Any]) -> Fitted:
     """With checks, even a stated noise is fitted, since that is how a wrong clock, sign or speed shows."""
+    if model.timed and (key := unsupported_setting(request.method)):
+        raise InputError(f"method.{key}: {ONLY_FOR_DELAYS}")
     options, per_row = request.options, _per_row(request, model)
     stated = options.noise_std and options.noise_std / per_row
     if not everything:

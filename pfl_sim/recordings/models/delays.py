@@ -14,7 +14,7 @@ from pfl_sim.inference.paper.delays.sensor_loop import clutter_intensities, dete
 from pfl_sim.inference.search.delays.selection import likeliest_pairs
 from pfl_sim.model.geometry import Delays, Floats, Indices, Mask, Setup
 from pfl_sim.model.listening import OFFLINE, receivers_off
-from pfl_sim.model.position_fit import fit_position
+from pfl_sim.model.position_fit import fit_ranges
 from pfl_sim.recordings.models.base import RANK_TOLERANCE, Known, Model, Piece, Rates, Solution
 from pfl_sim.streams import generator
 
@@ -134,16 +134,10 @@ class DelayModel(Model[DelayFrame]):
         return positions, inverse @ covariances @ inverse.transpose(0, 2, 1)
 
     def _refit(self, start: Floats, picks: Indices, measured: Floats) -> Floats:
-        array, own = self.array, picks >= 0
-        if not own.any():
+        if not (own := picks >= 0).any():
             return start
-        return fit_position(
-            lambda point: self.across(array.ranges(point[None]))[0, own] - measured[picks[own]] * array.speed,
-            lambda point: self.across(array.range_gradients(point[None]))[0, own],
-            start,
-            array.space.region,
-            self.setup.range_std,
-        )
+        (a, b), ranges = self.pairs[own].T, measured[picks[own]] * self.array.speed
+        return fit_ranges(self.array, lambda rows: rows[a] - rows[b], ranges, start, self.setup.range_std)
 
     def learnt(self, pieces: list[DelayFrame], solutions: list[Solution | None], known: Known) -> Self:
         picks = chances = listened = spare = 0
