@@ -157,7 +157,7 @@ def _with_chosen_noise(free: Trial, stated: float | None) -> tuple[NoiseOrigin, 
 
     if stated:
         return "stated", free if sample.known.noise else with_noise(stated)
-    if free.is_chance:
+    if free.may_be_clutter:
         return "assumed", sample.trial(sample.clutter_alone(free.model.restarted(assumed, sample.pieces, sample.known)))
     return ("fitted", free) if free.spare else ("assumed", with_noise(max(assumed, sample.known.finest)))
 
@@ -172,6 +172,6 @@ def _rough_fit(request: Request, model: Model[Any], everything: list[Any], state
             trial = climb(sample, model, stated)
         if request.options.checks and size == SMALL_SAMPLE:
             refuse_misreadings(trial, request, stated)
-        if (trial.is_convincing and not trial.is_chance) or len(sample.pieces) == len(everything):
+        if (trial.is_convincing and not trial.may_be_clutter) or len(sample.pieces) == len(everything):
             break
     return trial, size

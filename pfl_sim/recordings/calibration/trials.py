@@ -60,9 +60,9 @@ class Sample:
         """A fresh start, and one step of learning."""
         return self.trial(model.restarted(noise_std, self.pieces, self.known)).improved()
 
-    def glance(self, model: Model[Any], noise_std: float) -> "Trial":
+    def from_noise_quickly(self, model: Model[Any], noise_std: float) -> "Trial":
         """`from_noise` with one search. Its sources, most of them ghosts, are then weeded out by learning."""
-        return self.trial(model.restarted(noise_std, self.pieces, self.known)).weeded().weeded()
+        return self.trial(model.restarted(noise_std, self.pieces, self.known)).refitted().refitted()
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +113,7 @@ class Trial:
         return self.gain > 2 * DECISIVE
 
     @property
-    def is_chance(self) -> bool:
+    def may_be_clutter(self) -> bool:
         """Whether the sources may be only what clutter gives, once a model is bent to suit them.
 
         The few that much clutter gives have little to spare, though the bending can make their evidence look good.
@@ -139,7 +139,7 @@ class Trial:
             return self
         return self.sample.trial(self.model.learnt(self.sample.pieces, self.solutions, self.sample.known))
 
-    def weeded(self) -> "Trial":
+    def refitted(self) -> "Trial":
         """`improved`, but the sources are only fitted again, and no more are looked for."""
         sample = self.sample
         model = self.model.learnt(sample.pieces, self.solutions, sample.known)
@@ -169,7 +169,7 @@ def climb(sample: Sample, model: Model[Any], lowest: float | None = None) -> Tri
     rung = lowest or max(LEAST_NOISE * crossing, sample.known.finest)
     start_from, highest, factor = sample.from_noise, MOST_NOISE, _RUNG
     if not sample.is_small:
-        start_from, highest, factor = sample.glance, _POOR_NOISE / _RUNG, _RUNG**2
+        start_from, highest, factor = sample.from_noise_quickly, _POOR_NOISE / _RUNG, _RUNG**2
     best = start_from(model, rung)
     while (rung := rung * factor) < highest * crossing * _RUNG**0.5:
         # With one measurement to spare each, sources can be the luckiest subsets of far noisier ones.
