@@ -84,6 +84,13 @@ def _best_possible() -> list[str]:
     return ["room", "wrong 0.06, by exhaustive search", "", "", f"{ospa:.3g}", f"{ospa / limit:.2f}"]
 
 
+def _rare() -> list[str]:
+    """Eight sources among 10,000 false pulses. The noise comes out far too low unless ghosts are fitted away."""
+    arrivals, truth = record(ROOM, points_in(ROOM_REGION, 8, 500), period=4, clutter=150, seed=500)
+    located = listen(arrivals, ROOM, region=ROOM_REGION, truth=truth, cutoff=0.5)[0]
+    return [f"{located.noise_std / 5e-5:.2f}", *(str(located.scores[name].sum()) for name in ("missed", "false"))]
+
+
 def _stream(name: str, size: int, folder: Path) -> list[str]:
     receivers, region, speed, noise, _ = _ARRAYS[name]
     arrivals, truth = record(receivers, points_in(region, size // 8, _SEED), speed, noise, wrong=0.03, **_STREAMS[name])
@@ -98,10 +105,13 @@ def _stream(name: str, size: int, folder: Path) -> list[str]:
 
 if __name__ == "__main__":
     show_hardware()
-    if "streams" not in sys.argv:
+    parts = sys.argv[1:] or ["accuracy", "rare", "streams"]
+    if "accuracy" in parts:
         header = ["Array", "Conditions", "Fitted / true noise", "Coverage", "OSPA (m)", "Over the limit"]
         show(f"{_SOURCES} sources each", header, [*(_accuracy(*case) for case in _CASES), _best_possible()])
-    if "accuracy" not in sys.argv:
+    if "rare" in parts:
+        show("Rare sources", ["Fitted / true noise", "Missed", "False"], [_rare()])
+    if "streams" in parts:
         with tempfile.TemporaryDirectory() as scratch:
             _stream("room", 1000, Path(scratch))  # fills the cache of compiled code
             rows = [_stream(name, size, Path(scratch)) for name in _STREAMS for size in (100_000, 300_000)]

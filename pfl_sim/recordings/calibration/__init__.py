@@ -1,1 +1,1 @@
-"""The second stage: fits whatever was not stated, from a sample of the recording. docs/arrivals.md has the method."""
+"""The second stage: fits whatever was not stated, from a sample of the recording. docs/recordings.md has the method."""

@@ -61,7 +61,7 @@ class Sample:
         return self.trial(model.restarted(noise_std, self.pieces, self.known)).improved()
 
     def from_noise_quickly(self, model: Model[Any], noise_std: float) -> "Trial":
-        """`from_noise` with one search. Its sources, most of them ghosts, are then weeded out by learning."""
+        """With one search, whose ghosts are then fitted away. `benchmarks.arrivals rare` fails without that."""
         return self.trial(model.restarted(noise_std, self.pieces, self.known)).refitted().refitted()
 
 
