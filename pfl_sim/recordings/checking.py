@@ -59,6 +59,11 @@ def faults(fitted: Fitted) -> dict[int | None, str]:
         said[receiver].append(
             f"disagrees with the others for {share:.0%} of the sources; check its position and its clock"
         )
+    if diagnosis.unexplained:
+        said[None].append(
+            "the residuals follow a pattern that no clock, position or speed removes, so the positions found may be "
+            "wrong. Check the receivers' coordinates and their unit, and the speed"
+        )
     return {receiver: "; and ".join(sentences) for receiver, sentences in said.items()}
 
 

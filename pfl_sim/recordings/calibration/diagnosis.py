@@ -29,6 +29,7 @@ class Diagnosis:
     blamed: dict[Correction, list[int | None]] = field(default_factory=dict)  # receivers; None is the whole array
     rivals: dict[Correction, list[Correction]] = field(default_factory=dict)  # what would do as well in its place
     outvoted: dict[int, float] = field(default_factory=dict)  # with no cause found: the share of the sources
+    unexplained: bool = False  # whether the residuals follow a pattern that no correction removes
 
 
 def diagnose(stated: Trial) -> tuple[Trial, Diagnosis]:
@@ -48,6 +49,8 @@ def diagnose(stated: Trial) -> tuple[Trial, Diagnosis]:
         if not (better := next((own for own in trials if own.log_likelihood > best.log_likelihood), None)):
             break
         best, diagnosis = better, _weighed(better)
+    if best is stated:  # a fault is named only once a search with it corrected has borne it out
+        return stated, Diagnosis(outvoted=_outvoted(stated), unexplained=bool(diagnosis.blamed))
     diagnosis, fitted = replace(diagnosis, outvoted=_outvoted(best)), diagnosis.fitted.values
     applied = {own: values for own, values in fitted.items() if own.automatic and own not in diagnosis.rivals}
     if not applied:
@@ -65,9 +68,8 @@ def _weighed(trial: Trial) -> Diagnosis:
     if not (best := regression.likeliest(CORRECTIONS)):
         return Diagnosis()
     without = {own: regression.likeliest(set(CORRECTIONS) - {own}, best) for own in CORRECTIONS}
-    best = max(
-        [best, *(regression.likeliest(CORRECTIONS, own) for own in without.values())], key=regression.log_evidence
-    )
+    restarts = [regression.likeliest(CORRECTIONS, own) for own in without.values()]
+    best = max([best, *restarts], key=regression.log_evidence)
     terms, rivals = best, {}
     for correction, other in without.items():
         if regression.log_evidence(best) - regression.log_evidence(other) < SURE:
@@ -77,9 +79,8 @@ def _weighed(trial: Trial) -> Diagnosis:
     for correction, values in fitted.values.items():
         blamed[correction] = own = [term.receiver for term in terms if term.correction is correction]
         if None in own and correction.per_receiver:  # all are loose: blame those that are far from the middle, if any
-            far = np.abs(values - np.median(values, axis=0)) > correction.prior_std(
-                model.array, 2 * LOOSE * model.noise_std
-            )
+            usual = correction.prior_std(model.array, LOOSE * model.noise_std)
+            far = np.abs(values - np.median(values, axis=0)) > 2 * usual
             blamed[correction] = [*np.flatnonzero(far.any(axis=1)).tolist()] or [None]
     return Diagnosis(fitted, blamed, rivals)
 
@@ -89,9 +90,8 @@ def _outvoted(trial: Trial) -> dict[int, float]:
     missed = (np.isfinite(trial.joined("residuals")) & ~trial.joined("firm")) @ np.abs(trial.model.signs)
     counts, sources = (missed > np.abs(trial.model.signs).sum(axis=0) / 2).sum(axis=0), len(missed)
     often = bdtrc(counts - 1, sources, max(np.median(counts) / sources, 1 / 2)) < RIVAL_ODDS
-    return {
-        receiver: counts[receiver] / sources for receiver in np.flatnonzero(often & (trial.explained > 1 / 2)).tolist()
-    }
+    named = np.flatnonzero(often & (trial.explained > 1 / 2))
+    return {receiver: counts[receiver] / sources for receiver in named.tolist()}
 
 
 def _changes(trial: Trial, stated: Array, proposal: Corrections) -> bool:
@@ -128,10 +128,8 @@ def _robust_fit(
     correction, receiver = term
     first = scale = float(np.median(np.abs(late)))
     prior, misses, so_far = correction.prior_std(stated, first), late, model.corrections
-    step, measured = (
-        np.zeros((len(stated.receivers), len(prior))),
-        late + so_far.lags(stated, points, times)[:, receiver],
-    )
+    step = np.zeros((len(stated.receivers), len(prior)))
+    measured = late + so_far.lags(stated, points, times)[:, receiver]
     for _ in range(_ROBUST_STEPS):
         columns = correction.columns(so_far.plus(correction, step).on_array(stated), points, times)[:, receiver] * prior
         weighted = columns.T / (scale**2 + misses**2)
