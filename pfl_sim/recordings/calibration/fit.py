@@ -13,7 +13,7 @@ from pfl_sim.model.picks import RIVAL_ODDS
 from pfl_sim.recordings.calibration.diagnosis import Diagnosis, diagnose
 from pfl_sim.recordings.calibration.misreadings import refuse_misreadings
 from pfl_sim.recordings.calibration.region import in_best_region, is_level, widened
-from pfl_sim.recordings.calibration.trials import ASSUMED_NOISE, SMALL_SAMPLE, Sample, Trial, climb
+from pfl_sim.recordings.calibration.trials import ASSUMED_NOISE, SMALL_SAMPLE, Sample, Trial, search_noise
 from pfl_sim.recordings.corrections.position import POSITION
 from pfl_sim.recordings.inputs import ArrivalRows, DelayRows
 from pfl_sim.recordings.models import loops, pieces
@@ -169,7 +169,7 @@ def _rough_fit(request: Request, model: Model[Any], everything: list[Any], state
         if request.space is None:
             trial = in_best_region(sample, model, request.site, stated)
         else:
-            trial = climb(sample, model, stated)
+            trial = search_noise(sample, model, stated)
         if request.options.checks and size == SMALL_SAMPLE:
             refuse_misreadings(trial, request, stated)
         if (trial.is_convincing and not trial.may_be_clutter) or len(sample.pieces) == len(everything):

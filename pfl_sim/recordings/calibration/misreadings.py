@@ -12,7 +12,7 @@ from pfl_sim.model.arrivals import Array
 from pfl_sim.model.geometry import Mask
 from pfl_sim.model.space import Space
 from pfl_sim.recordings.calibration.region import is_level
-from pfl_sim.recordings.calibration.trials import ASSUMED_NOISE, SMALL_SAMPLE, Sample, Trial, climb
+from pfl_sim.recordings.calibration.trials import ASSUMED_NOISE, SMALL_SAMPLE, Sample, Trial, search_noise
 from pfl_sim.recordings.causes import OPPOSITE_SIGN, WEATHER, Cause, usual_causes
 from pfl_sim.recordings.inputs import ArrivalRows, DelayRows
 from pfl_sim.recordings.models import pieces
@@ -39,13 +39,15 @@ def refuse_misreadings(trial: Trial, request: Request, stated_noise: float | Non
         if cause.negated and not doubtful:
             return sample.from_noise(model, model.noise_std)
         usual = ASSUMED_NOISE * model.array.crossing
-        return climb(sample, model, stated_noise if cause.negated else min(stated_noise or usual, usual))
+        return search_noise(sample, model, stated_noise if cause.negated else min(stated_noise or usual, usual))
 
     fitting = _fitting(
         request, [cause for cause in _plausible(request) if doubtful or span < _SHORT_SPAN or cause.evident]
     )
     finalists = fitting[:1] + [OPPOSITE_SIGN] * isinstance(request.rows, DelayRows)
-    rivals = [(cause, own) for cause in finalists if (own := in_full(cause)).beats(trial) and own.beats(own.silence)]
+    rivals = [
+        (cause, own) for cause in finalists if (own := in_full(cause)).beats(trial) and own.beats(own.without_sources)
+    ]
     seen = ""
     if span < _TINY_SPAN:
         seen = (
@@ -85,7 +87,11 @@ def _fitting(request: Request, causes: list[Cause]) -> list[Cause]:
     glance = cache(lambda factor, site: _glance(request, Cause("", factor, site), entries))
     trials = {cause: own for cause in causes if (own := glance(cause.factor, cause.site))}
     # One event, or the same one many times, proves nothing: clocks that are apart give that too. It must all fit.
-    good = [cause for cause, own in trials.items() if own.explained == 1 or (own.beats(own.silence) and _varies(own))]
+    good = [
+        cause
+        for cause, own in trials.items()
+        if own.explained == 1 or (own.beats(own.without_sources) and _varies(own))
+    ]
     good.sort(key=lambda cause: -trials[cause].gain)
     if not good:
         return []

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pfl_sim.model.space import Space
-from pfl_sim.recordings.calibration.trials import SURE, Sample, Trial, climb
+from pfl_sim.recordings.calibration.trials import SURE, Sample, Trial, search_noise
 from pfl_sim.recordings.models.base import Model
 from pfl_sim.recordings.site import Site
 
@@ -25,7 +25,7 @@ def in_best_region(sample: Sample, model: Model[Any], site: Site, lowest: float 
     speed, level = model.array.speed, is_level(site) or site.is_flat
 
     def within(level: bool) -> Trial:
-        return climb(sample, _moved(model, site.surroundings(speed, level)), lowest).improved()
+        return search_noise(sample, _moved(model, site.surroundings(speed, level)), lowest).improved()
 
     best = within(level)
     if level and not is_level(site):

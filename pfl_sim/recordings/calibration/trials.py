@@ -78,13 +78,13 @@ class Trial:
         return clutter + sum(solution.log_evidence for solution in self.solutions)
 
     @cached_property
-    def silence(self) -> "Trial":
+    def without_sources(self) -> "Trial":
         """The best account of the sample that has no source in it."""
         return Trial(self.sample, self.sample.clutter_alone(self.model), [])
 
     @property
     def gain(self) -> float:
-        return self.log_likelihood - self.silence.log_likelihood
+        return self.log_likelihood - self.without_sources.log_likelihood
 
     def joined(self, field: str) -> Any:
         return np.concatenate([getattr(solution, field) for solution in self.solutions])
@@ -134,7 +134,7 @@ class Trial:
     def improved(self) -> "Trial":
         nothing_to_learn = self.sample.known.is_complete and not self.model.timed
         if nothing_to_learn or (
-            not len(self.positions) and math.isclose(self.log_likelihood, self.silence.log_likelihood)
+            not len(self.positions) and math.isclose(self.log_likelihood, self.without_sources.log_likelihood)
         ):
             return self
         return self.sample.trial(self.model.learnt(self.sample.pieces, self.solutions, self.sample.known))
@@ -157,7 +157,7 @@ class Trial:
         return trial
 
 
-def climb(sample: Sample, model: Model[Any], lowest: float | None = None) -> Trial:
+def search_noise(sample: Sample, model: Model[Any], lowest: float | None = None) -> Trial:
     """The likeliest of fresh starts from ever larger noise.
 
     Learning alone would not do. From too little noise it finds no source to learn from, and from too much it
