@@ -118,13 +118,7 @@ class ArrivalModel(Model[Stretch]):
         """`solve_thoroughly`, for pulses that are already corrected."""
         if not method.kind.refined:
             return self._solve_as_the_paper_does(pulses, method, seed)
-        found, withheld = confirmed_search(self.setup, pulses, seed)
-        return self._as_solution(found[~self._unchecked(found)], withheld)
-
-    def _unchecked(self, found: Found) -> Mask:
-        """Sources with no arrival to spare, where other receivers have some that would have served as well."""
-        passed_over = ~found.firm & (np.abs(found.residuals) < self.array.crossing)
-        return (self.spare(found.firm) == 0) & (passed_over.sum(axis=1) >= 2)
+        return self._as_solution(*confirmed_search(self.setup, pulses, seed))
 
     def _as_solution(self, found: Found, withheld: int = 0) -> ArrivalSolution:
         return ArrivalSolution(
