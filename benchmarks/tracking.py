@@ -33,7 +33,7 @@ from pfl_sim.recordings.tracks.schedule import read_schedule
 from pfl_sim.streams import generator, scene_generator
 from pfl_sim.tracking.warm_up import warm_up
 
-PFL_R, CAUSAL = TrackingMethod(name="PFL-R"), TrackingMethod(name="PFL-R", causal=True)
+PFL_R = TrackingMethod(name="PFL-R")
 RECORDINGS: dict[str, dict[str, Any]] = {
     "room_track": {"speed": 343.27, "cutoff": 0.5, "frame_period": 0.5},
     "towed_tag": {"speed": 1562.7, "cutoff": 30},
@@ -122,11 +122,10 @@ def rivals() -> None:
 
 
 def clutter() -> None:
-    """Causal tracks are counted, since looking back only ever removes some."""
     rows = []
     for name, frames in _CLUTTER_FRAMES.items():
         recording = trial.draw(shipped(name, "sources=0", f"frames={frames}").scenario, generator(1)).measurements
-        rows.append([name, str(frames), str(len(np.unique(trial.estimate(recording, CAUSAL, generator(1)).track)))])
+        rows.append([name, str(frames), str(len(np.unique(trial.estimate(recording, PFL_R, generator(1)).track)))])
     show("Clutter alone", ["Config", "Frames", "Tracks"], rows)
 
 

@@ -33,7 +33,7 @@ from pfl_sim.tracking.scans import UNHEARD, Scans, taken_by
 from pfl_sim.tracking.smoothing import SETTLED, equivalents_of, smooth
 from pfl_sim.tracking.stepping import absorb, predicted_to, update
 
-_BROAD_PRIOR = 10.0  # times a point's error: an update from so vague a prediction could only do worse
+_BROAD_PRIOR = 10.0  # times a point's error: an update from so vague a prediction can go astray (`once each`)
 _NEAR = 30.0  # errors of the position: a track that is farther off has no bearing on another's picks
 
 Held = dict[int, list[Indices]]

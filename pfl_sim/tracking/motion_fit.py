@@ -15,7 +15,7 @@ from pfl_sim.tracking.smoothing import SETTLED, Equivalents, equivalents_of, run
 
 MOST_FITTED = 3000  # points, which fix the acceleration to about 2%
 _FEWEST = 10  # points for any fit: the first few may be of a source at rest, as the towed tag's are
-_PAIRED = 100  # the latest points, of which every two are compared for the speed
+_PAIRED = 100  # the latest points: the speed can be fitted while fewer sources than this sound in turn
 _CROSSING = 10.0  # frames: before anything is known, a source may cross the region in so few
 _FASTEST = 300.0  # m/s on each axis, an airliner's
 _HARDEST = 10.0  # the most acceleration that is fitted, about that of gravity. Wrong links would feed any more
@@ -67,12 +67,13 @@ def fit_motion(points: Points, guess: Motion) -> Motion:
 
 
 def _fit_speed(points: Points, guess: Motion) -> float:
-    """Each point is a new source, or any one of the earlier points moved on.
+    """Each of the last points is a new source, or any one of the earlier points moved on.
 
     That goes by no track. Sources that sound in turn, once linked, would pass for one fast source.
     """
     points = only(points, np.argsort(points["frame"], kind="stable")[-_PAIRED:])
-    later, earlier = np.nonzero(points["frame"][:, None] > points["frame"])
+    later, earlier = np.nonzero(points["frame"][-SETTLED:, None] > points["frame"])
+    later += max(len(points) - SETTLED, 0)
     log_odds = _log_odds_of_steps(points, earlier, later, guess)
     chances = 1 / (later - earlier)  # of so many sounds between two of one source, whatever the number of sources
     return _likeliest(lambda v: np.log1p(np.bincount(later, chances * np.exp(log_odds(v)))).sum(), guess.speed_std)

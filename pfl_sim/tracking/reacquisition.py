@@ -18,8 +18,8 @@ from pfl_sim.tracking.motion import LOG_SWERVE, Motion, process_noise, swerve_di
 from pfl_sim.tracking.points import Points, expectation, log_gains, only, positions_of, spreads_of
 from pfl_sim.tracking.scans import UNHEARD, Detections, Scan
 
-_WEAK = 0.6  # of a track's last log ratio
-_MARGIN = 1.0  # in log odds: a link that is hardly better than a birth is not made
+_WEAK = 0.6  # of a track's last log ratio. Without it, the `turning` scenes of the benchmark lose their tracks
+_MARGIN = 1.0  # in log odds: a link that is hardly better than a birth is not made, or `once each` is joined up
 
 
 class Doubted(NamedTuple):
@@ -51,7 +51,8 @@ def update_apart(scan: Scan, points: Points, taken: Mask) -> Detections:
     """
     predicted = expectation(points)
     heard = scan.update(predicted, taken)
-    if len(rows := np.flatnonzero(heard.log_ratios > 0)) > 1:
+    (rows,) = (heard.log_ratios > 0).nonzero()
+    if len(set(picks := [pick for pick in heard.picks[rows].ravel().tolist() if pick >= 0])) < len(picks):
         rows = rows[np.argsort(-heard.log_ratios[rows] - np.log(predicted.sounding[rows]))]
         shared = shared_picks(heard.picks[rows], heard.picks[rows])
         silent = rows[np.tril(shared == shared.diagonal()[:, None], -1).any(axis=1)]

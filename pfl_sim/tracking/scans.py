@@ -1,4 +1,4 @@
-"""All that the tracker asks of a frame, whatever its measurements are."""
+"""A scan is the measurements of one frame. This is all that the tracker asks of them, whatever they are."""
 
 from typing import NamedTuple, Protocol
 

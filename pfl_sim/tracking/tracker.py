@@ -111,7 +111,7 @@ class Tracker:
         return deque(chain([last], self.counted(self._steps(start, fitted_to))), maxlen=1)[0]
 
     def _steps(self, start: Motion | None, fitted_to: int) -> Iterator[tuple[Filter, Motion]]:
-        """Filter frame by frame, and fit the motion again whenever the tracks have grown by half.
+        """Filter frame by frame, and fit the motion again whenever the tracks have doubled.
 
         With no motion to `start` from, the usual interval too is taken from the past alone.
         """
@@ -123,7 +123,7 @@ class Tracker:
                 guess = self._guess(self.times[max(index - SETTLED, 0) : index + 1])
                 motion = replace(motion, interval=guess.interval) if fitted_to else guess
             running.step(index, time, self._frame(index), motion)
-            if running.sounds > fitted_to + min(fitted_to, MOST_FITTED) / 2 + 1:
+            if running.sounds > fitted_to + min(fitted_to, MOST_FITTED) + 1:
                 motion, fitted_to = fit_motion(running.history(MOST_FITTED), guess), running.sounds
             yield running, motion
 
