@@ -17,7 +17,7 @@ from pfl_sim import (
     migrate,
     no_diffusion,
 )
-from pfl_sim.flow.importance import sample_kernels
+from pfl_sim.flow.importance import WeightedSamples, sample_kernels
 from pfl_sim.flow.kernels import Kernels, Linearization, migrate_kernels
 from pfl_sim.flow.schedule import AutoSchedule
 
@@ -185,8 +185,7 @@ def test_kernels_move_together_as_they_would_alone_and_a_broken_one_harms_no_oth
         alone = migrate(Gaussian(priors.means[k], priors.covariances[k]), measurement, schedule, diffusion)
         assert distance(alone, Gaussian(moved.means[k], moved.covariances[k])) < 1e-9
     drawn = sample_kernels(priors, moved, lambda x: -length(x)[..., 0], 50, np.random.default_rng(0))
-    assert drawn.diverged.tolist() == np.isneginf(drawn.log_evidence).tolist() == [False, False, False, True]
-    assert drawn.ess[3] == 0
+    assert drawn.diverged.tolist() == np.isneginf(drawn.log_weights).all(axis=1).tolist() == [False, False, False, True]
 
 
 def test_each_kernel_gets_its_own_evidence_and_moments():
@@ -196,10 +195,10 @@ def test_each_kernel_gets_its_own_evidence_and_moments():
     noise = stats.norm(measurement.value[0], measurement.noise_covariance[0, 0] ** 0.5)
     rng = np.random.default_rng(0)
     drawn = sample_kernels(priors, proposals, lambda x: noise.logpdf(measurement.function(x)[..., 0]), 100_000, rng)
-    error = 5 / np.sqrt(drawn.ess[1])
-    assert np.exp(drawn.log_evidence[1]) == pytest.approx(evidence, rel=error)
-    moments = Gaussian(drawn.posteriors.means[1], drawn.posteriors.covariances[1])
-    assert distance(moments, posterior) < error * 2**0.5 * posterior.covariance.max()
+    second = WeightedSamples(drawn.points[1], drawn.log_weights[1], prior)
+    error = 5 / np.sqrt(second.ess)
+    assert np.exp(second.log_evidence) == pytest.approx(evidence, rel=error)
+    assert distance(second.posterior, posterior) < error * 2**0.5 * posterior.covariance.max()
 
 
 def test_a_diffusion_of_the_wrong_shape_is_named():

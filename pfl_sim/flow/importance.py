@@ -29,28 +29,6 @@ class KernelSamples(NamedTuple):
     log_weights: Floats  # the log of prior × likelihood / proposal, (kernels, samples)
     diverged: NDArray[np.bool_]  # the kernels whose flow left no Gaussian; their samples have no weight
 
-    @property
-    def log_evidence(self) -> Floats:
-        """The log of each kernel's mean weight, which estimates ∫ f(z|x) kernel(x) dx."""
-        return logsumexp(self.log_weights, axis=1) - np.log(self.log_weights.shape[1])
-
-    @property
-    def weights(self) -> Floats:
-        """The weights, summing to 1 within each kernel. They are equal where a kernel has no weight at all."""
-        logs = np.maximum(self.log_weights, np.finfo(float).min)
-        weights = np.exp(logs - logs.max(axis=1, keepdims=True))
-        return weights / weights.sum(axis=1, keepdims=True)
-
-    @property
-    def ess(self) -> Floats:
-        """Each kernel's effective sample size."""
-        return np.where(np.isneginf(self.log_weights).all(axis=1), 0.0, 1 / np.sum(self.weights**2, axis=1))
-
-    @property
-    def posteriors(self) -> Kernels:
-        """Each kernel's weighted mean and covariance."""
-        return Kernels(*point_moments(self.weights, self.points))
-
 
 def sample_kernels(
     priors: Kernels,
