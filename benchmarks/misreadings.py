@@ -27,6 +27,7 @@ def scene(rng: np.random.Generator) -> tuple[pd.DataFrame, Floats, float]:
     count, width, speed = rng.integers(5, 10), 10 ** rng.uniform(1, 3), rng.choice([343, 1480])
     receivers = (rng.random((count, 3)) - 0.5) * (width, width, rng.choice([0, 0.5]) * width)
     sources = (rng.random((12, 3)) - 0.5) * np.ptp(receivers, axis=0)
+    sources[:, 2] += rng.choice([0, 0.15]) * width * rng.random(len(sources))  # as birds are, above a flat array
     form, crossing = rng.choice(["frames", "stream", "delays"]), width / speed
     arrivals, _ = record(
         receivers, sources, speed * rng.uniform(0.99, 1.01), crossing * 10 ** rng.uniform(-3.5, -2.3), p_d=0.9,
@@ -73,7 +74,7 @@ def outcome(table: pd.DataFrame, receivers: Floats, speed: float, words: str | N
     return "no cause named" if not advice else "right" if words and words in advice[0] else "wrong"
 
 
-def main(first: int = 100, scenes: int = 10) -> None:
+def main(first: int = 200, scenes: int = 10) -> None:
     counts, seconds = Counter(), Counter()
     for seed in range(first, first + scenes):
         rng = np.random.default_rng(seed)

@@ -30,6 +30,8 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
     """The decimal marks that these cells use beyond doubt."""
     marks = set()
     for cell in cells:
+        if "." in marks and "," not in cell:
+            continue
         mark = "," if cell.rfind(",") > cell.rfind(".") else "."
         if mark not in marks and cell.count(mark) == 1 and not _AMBIGUOUS.fullmatch(cell.translate(_TYPOGRAPHY)):
             marks.add(mark)

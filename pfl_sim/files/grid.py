@@ -87,34 +87,30 @@ def gather(
     """The columns under a header, and each row's line. Comments, empty rows and repeated headers are left out."""
     width, hidden = len(header), list[tuple[int, list[str]]]()
 
-    def data() -> Iterator[tuple[int, list[str]]]:
+    def data(rows: Iterable[tuple[int, list[str]]], remarks: bool) -> Iterator[list[str]]:
         for line, cells in rows:
             if not any(cells) or cells[:width] == header:
                 continue
-            if cells[0][:1] in "#-`" and _is_remark(cells, width):
+            if cells[0][:1] in "#-`" and remarks and _is_remark(cells, width):
                 if 2 * sum(map(bool, cells)) > width and not any(cells[width:]) and _has_values(cells):
                     hidden.append((line, cells))
                 continue
-            yield line, cells
-        if not lines:  # no table is all comments, so these are names such as `# 1`
-            yield from hidden
-        elif hidden:
-            warn(
-                f"{source}: {len(hidden)} rows of values begin with '# ', and are left out as comments "
-                f"(the first is number {hidden[0][0]})"
-            )
-
-    def filled() -> Iterator[list[str]]:
-        for line, cells in data():
             if len(cells) != width:
                 if any(cells[width:]):
                     too_wide(line, len(cells))
                 cells = (cells + [""] * width)[:width]
             lines.append(line)
             yield cells
+        if remarks and not lines:  # no table is all comments, so these are names such as `# 1`
+            yield from data(hidden, remarks=False)
+        elif remarks and hidden:
+            warn(
+                f"{source}: {len(hidden)} rows of values begin with '# ', and are left out as comments "
+                f"(the first is line {hidden[0][0]})"
+            )
 
     columns: list[list[str]] = [[] for _ in header]
-    lines, remaining = list[int](), filled()
+    lines, remaining = list[int](), data(rows, remarks=True)
     while chunk := list(islice(remaining, _CHUNK)):
         if len(lines) > limits.TABLE_ROWS or len(lines) * width > MOST_CELLS:
             raise InputError(f"{source}: has more than the limit of {limits.TABLE_ROWS:,} rows or {MOST_CELLS:,} cells")

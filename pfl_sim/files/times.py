@@ -142,6 +142,7 @@ def _stamps(table: Table, column: str) -> Times:
     in_utc = 0 if table.units.get(column) in ("utc", "gmt") else None
     date_of, first_rows = np.zeros(len(table), np.int64), dict[str | None, int]()
     offsets, first_kind, in_leap = set[int | None](), None, np.zeros(len(table), np.bool_)
+    of_day, local, zoned = TimeKind.TIME_OF_DAY, TimeKind.LOCAL, TimeKind.ZONED  # an enum is slow to look into
     for row, cell in enumerate(table.columns[column]):
         if cell.lower() in EMPTY:
             continue
@@ -155,12 +156,12 @@ def _stamps(table: Table, column: str) -> Times:
             day, second, fraction[row], offset, leap = cell, 0, 0.0, None, False
         if leap:
             in_leap[row] = True
-        if first_kind is TimeKind.TIME_OF_DAY and day in _RUN_ON:
+        if day in _RUN_ON and first_kind is of_day:
             day, second = None, second + DAY
         if day is None and dates:
             day = dates[row].removesuffix(" 00:00:00")
         offset = in_utc if offset is None else offset
-        kind = TimeKind.TIME_OF_DAY if day is None else TimeKind.LOCAL if offset is None else TimeKind.ZONED
+        kind = of_day if day is None else local if offset is None else zoned
         if kind is not (first_kind := first_kind or kind):
             raise table.cell_fault(row, column, mixed_kinds(kind, first_kind))
         offsets.add(offset)

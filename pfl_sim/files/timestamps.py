@@ -14,7 +14,7 @@ _MONTHS = (
 _ZONE = r" ?(?P<zone>Z|UTC|GMT|(?:UTC|GMT)? ?[+-]\d\d?(?::?\d\d)?)?"
 _FRACTION = r"(?:[.,](?P<fraction>\d{1,18}))?"
 _STAMP = re.compile(
-    r"(?:(?P<date>\d{4}[:,]\d{3}(?=[:,])|.{5,30}?)(?:[T_]|,? +|(?<=[:,]\d{3})[:,]))?"
+    r"(?:(?P<date>\d{4}-\d\d-\d\d|\d{4}[:,]\d{3}(?=[:,])|.{5,30}?)(?:[T_]|,? +|(?<=[:,]\d{3})[:,]))?"
     rf"(?P<hour>\d{{1,4}}):(?P<minute>\d\d)(?::(?P<second>\d\d){_FRACTION})?"
     rf"(?: ?(?P<half>[AP])M)?{_ZONE}",
     re.IGNORECASE,
@@ -48,7 +48,7 @@ def split_stamp(text: str) -> Stamp:
         raise ValueError(f"is not a time; {ADVICE}")
     day, hours, minutes, seconds, digits, half, zone = match.groups()
     hour, minute, second = int(hours), int(minutes), int(seconds or 0)
-    if day and (days := _DAYS.fullmatch(day)):
+    if day and day[-1] in "ys" and (days := _DAYS.fullmatch(day)):
         day, hour = None, hour + 24 * int(days[1])
     fraction = float("." + digits) if digits else 0.0
     # Rounding makes :60.000 of any minute. A leap second ends an hour of UTC, which zones move by quarters.

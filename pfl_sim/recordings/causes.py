@@ -29,6 +29,7 @@ class Cause:
     condition: str  # follows "if"
     factor: float = 1.0
     site: Site | None = None  # the receivers as they really stand, if no factor can say it
+    stretch: float = 1.0  # of the stated receivers' x and y, against `site`; on the level it is like a factor
     negated: bool = False
     evident: bool = False  # from the file alone, so that it is tried however well the input fits
 
@@ -76,7 +77,8 @@ def _of_positions(site: Site) -> Iterator[Cause]:
         condition = (
             f"x and y are Web Mercator, which stretches lengths {stretch:.3g} times there (give --crs EPSG:3857)"
         )
-        yield Cause(condition, stretch, evident=not like_utm)
+        ground = Site.of(replace(receivers, coordinates=receivers.coordinates / (stretch, stretch, 1)))
+        yield Cause(condition, site=ground, stretch=stretch, evident=not like_utm)
 
 
 def _of_times(request: Request) -> Iterator[Cause]:

@@ -1,6 +1,7 @@
 """Tries a sample under each usual cause of a misreading, and names the ones that fit. If none does, it names none."""
 
 import math
+from collections.abc import Collection
 from dataclasses import replace
 from functools import cache
 from typing import Any, NoReturn
@@ -9,7 +10,7 @@ import numpy as np
 
 from pfl_sim.errors import InputError, warn
 from pfl_sim.model.arrivals import Array
-from pfl_sim.model.geometry import Mask
+from pfl_sim.model.geometry import Floats, Mask
 from pfl_sim.model.space import Space
 from pfl_sim.recordings.calibration.region import is_level
 from pfl_sim.recordings.calibration.trials import ASSUMED_NOISE, SMALL_SAMPLE, Sample, Trial, search_noise
@@ -20,8 +21,10 @@ from pfl_sim.recordings.models.base import Known, Model
 from pfl_sim.recordings.request import Request
 from pfl_sim.recordings.screening import OVERRIDE, possible_delays, usual_lag
 
-_SHORT_SPAN, _TINY_SPAN = 0.35, 0.02  # of baseline / speed; feet for metres give 0.30, and air's speed for water's 0.23
-_USUAL_LAGS = 0.03, 2.0  # of baseline / speed: a cause that leaves the usual lag beyond these is not tried
+# As shares of baseline / speed.
+_SHORT_SPAN = 0.2  # a median; sources amid an array give 0.4, and feet for metres a third of that
+_TINY_SPAN = 0.02
+_USUAL_LAGS = 0.03, 2.0  # a cause that leaves the usual lag beyond these is not tried
 _GLANCE = 120  # measurements that each cause is tried on: some twenty sources, in a twentieth of a second
 _GLANCE_NOISE = 0.005  # of the crossing time, since a cause's speed is only near the true one
 _AS_WELL = 0.9  # of the best gain; a slightly wrong model adds up to as much
@@ -31,9 +34,9 @@ _FAR_OFF = 25.0  # times the usual margin of the region
 def refuse_misreadings(trial: Trial, request: Request, stated_noise: float | None) -> None:
     """For input that is possible as it stands: refuse it if a cause fits far better than `trial`, its own best."""
     as_stated = stated_noise is not None and trial.is_convincing and trial.model.noise_std < 2 * stated_noise
-    doubtful, (span, several) = trial.is_poor and not as_stated, _span(request)
+    doubtful, (shares, several) = trial.is_poor and not as_stated, _shares(request)
 
-    def in_full(cause: Cause, space: Space = trial.model.array.space) -> Trial:
+    def in_full(cause: Cause, space: Space) -> Trial:
         model = replace(trial.model, array=_array(request, cause, space))
         sample = trial.sample.negated() if cause.negated else trial.sample
         if cause.negated and not doubtful:
@@ -42,14 +45,15 @@ def refuse_misreadings(trial: Trial, request: Request, stated_noise: float | Non
         return search_noise(sample, model, stated_noise if cause.negated else min(stated_noise or usual, usual))
 
     fitting = _fitting(
-        request, [cause for cause in _plausible(request) if doubtful or span < _SHORT_SPAN or cause.evident]
+        request,
+        [cause for cause in _plausible(request) if doubtful or np.median(shares) < _SHORT_SPAN or cause.evident],
     )
-    finalists = fitting[:1] + [OPPOSITE_SIGN] * isinstance(request.rows, DelayRows)
-    rivals = [
-        (cause, own) for cause in finalists if (own := in_full(cause)).beats(trial) and own.beats(own.without_sources)
-    ]
+    tried = [(cause, in_full(cause, space)) for cause, space in list(fitting.items())[:1]]
+    if isinstance(request.rows, DelayRows):
+        tried.append((OPPOSITE_SIGN, in_full(OPPOSITE_SIGN, trial.model.array.space)))
+    rivals = [(cause, own) for cause, own in tried if own.beats(trial) and own.beats(own.without_sources)]
     seen = ""
-    if span < _TINY_SPAN:
+    if (span := shares.max()) < _TINY_SPAN:
         seen = (
             f"the {request.noun}s differ by only {100 * span:.2g}% of baseline / speed at most, which puts every "
             "source at one distance from all receivers"
@@ -61,9 +65,9 @@ def refuse_misreadings(trial: Trial, request: Request, stated_noise: float | Non
     cause, best = max(rivals, key=lambda rival: rival[1].log_likelihood)
     found = f"{seen}. They" if seen else f"the {request.noun}s"
     found += f" fit far better if {_either([cause] if cause.negated else fitting)}"
-    if cause.site is None and not cause.negated:
-        if abs(math.log(cause.factor)) < math.log(WEATHER):
-            return warn(f"{found}, or if the speed is near {cause.factor * request.options.speed:.4g} m/s")
+    if (factor := cause.factor * cause.stretch) != 1:
+        if abs(math.log(factor)) < math.log(WEATHER):
+            return warn(f"{found}, or if the speed is near {factor * request.options.speed:.4g} m/s")
         # Sources far off a flat array's plane reach its receivers nearly at once, as faster waves would.
         far_off = request.site.surroundings(request.options.speed, level=False, growth=_FAR_OFF)
         if request.space is None and not seen and not best.beats(in_full(Cause(""), far_off)):
@@ -77,12 +81,12 @@ def refuse_impossible(request: Request, seen: str) -> NoReturn:
     raise InputError(f"{seen}. {_advice(_fitting(request, causes))}. {OVERRIDE}")
 
 
-def _advice(fitting: list[Cause]) -> str:
+def _advice(fitting: Collection[Cause]) -> str:
     return f"They fit if {_either(fitting)}" if fitting else "No usual mistake of units or of the speed explains that"
 
 
-def _fitting(request: Request, causes: list[Cause]) -> list[Cause]:
-    """The causes that fit as well as the best one, which comes first. None, unless that is a good one."""
+def _fitting(request: Request, causes: list[Cause]) -> dict[Cause, Space]:
+    """The causes that fit as well as the first and best one, each with its region. None, unless that is a good one."""
     entries = _glimpse(request.rows)
     glance = cache(lambda factor, site: _glance(request, Cause("", factor, site), entries))
     trials = {cause: own for cause in causes if (own := glance(cause.factor, cause.site))}
@@ -93,15 +97,15 @@ def _fitting(request: Request, causes: list[Cause]) -> list[Cause]:
         if own.explained == 1 or (own.beats(own.without_sources) and _varies(own))
     ]
     good.sort(key=lambda cause: -trials[cause].gain)
-    if not good:
-        return []
+    if not good or any(own.gain > trials[good[0]].gain for own in trials.values()):
+        return {}
     cause, best = good[0], trials[good[0]]
     if best.is_convincing:
         # The best of some wrong speeds is no cause. The right one fits well, or far better than those near it.
         near = [own for step in (WEATHER**2, WEATHER**-2) if (own := glance(cause.factor * step, cause.site))]
         if any(own.gain > best.gain or (best.is_poor and not _is_clear(best, own)) for own in near):
-            return []
-    return [cause for cause in good if not _is_clear(best, trials[cause])]
+            return {}
+    return {cause: trials[cause].model.array.space for cause in good if not _is_clear(best, trials[cause])}
 
 
 def _varies(trial: Trial) -> bool:
@@ -124,9 +128,17 @@ def _glimpse(rows: DelayRows | ArrivalRows) -> Mask:
 
 
 def _glance(request: Request, cause: Cause, entries: Mask) -> Trial | None:
-    rows, site = request.rows, request.site
-    level = is_level(site) or site.is_flat
-    array = _array(request, cause, request.space or site.surroundings(request.options.speed, level))
+    """Near a flat array the sources may be level with it or not, so both are tried."""
+    site = cause.site or request.site
+    levels = {is_level(site), is_level(site) or site.is_flat}
+    stated = [request.space] if request.space and cause.site is None else []
+    spaces = stated or [site.surroundings(request.options.speed, level) for level in sorted(levels)]
+    trials = (_first_fit(request, _array(request, cause, space), entries) for space in spaces)
+    return max(filter(None, trials), key=lambda trial: trial.gain, default=None)
+
+
+def _first_fit(request: Request, array: Array, entries: Mask) -> Trial | None:
+    rows = request.rows
     cut: tuple[Model[Any], list[Any]]
     if isinstance(rows, DelayRows):
         possible = entries & possible_delays(array, rows, None)
@@ -140,15 +152,13 @@ def _glance(request: Request, cause: Cause, entries: Mask) -> Trial | None:
     return sample.from_noise(cut[0], noise)
 
 
-def _either(causes: list[Cause]) -> str:
+def _either(causes: Collection[Cause]) -> str:
     """Of several that differ only in a number, as sample rates do, the first."""
-    kinds = {"".join(filter(str.isalpha, cause.condition)): cause.condition for cause in reversed(causes)}
+    kinds = {"".join(filter(str.isalpha, cause.condition)): cause.condition for cause in reversed(list(causes))}
     return ", or if ".join(cause.condition for cause in causes if cause.condition in kinds.values())
 
 
 def _array(request: Request, cause: Cause, space: Space) -> Array:
-    if cause.site is not None:
-        space = cause.site.surroundings(request.options.speed, level=is_level(cause.site) or cause.site.is_flat)
     array = request.array(space)
     propagation = array.propagation._replace(speed=array.speed * cause.factor)
     return replace(array, receivers=(cause.site or request.site).local, propagation=propagation)
@@ -164,8 +174,8 @@ def _plausible(request: Request) -> list[Cause]:
     ]
 
 
-def _span(request: Request) -> tuple[float, bool]:
-    """The longest difference of arrivals, as a share of its baseline's; and whether frames hold several sources.
+def _shares(request: Request) -> tuple[Floats, bool]:
+    """Differences of arrivals, as shares of their baselines'; and whether frames hold several sources.
 
     Differences that are all too short are not impossible: they look like sources near the array's middle.
     """
@@ -183,4 +193,4 @@ def _span(request: Request) -> tuple[float, bool]:
     baselines = array.baselines[a, b]
     shares = np.abs(lags[baselines > 0]) * array.speed / baselines[baselines > 0]
     slots = len(np.unique(group_of * (sensor_of.max() + 1) + sensor_of))
-    return float(shares.max()) if len(shares) else 1.0, bool(used.sum() > 1.2 * slots)
+    return shares if len(shares) else np.ones(1), bool(used.sum() > 1.2 * slots)
