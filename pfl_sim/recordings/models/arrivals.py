@@ -9,7 +9,7 @@ import numpy as np
 from pfl_sim.inference.methods import Method
 from pfl_sim.inference.paper.arrivals.estimator import estimate_arrivals
 from pfl_sim.inference.search.arrivals import learning
-from pfl_sim.inference.search.arrivals.confirming import confirmed_search
+from pfl_sim.inference.search.arrivals.confirming import confirmed_search, without_arbitrary
 from pfl_sim.inference.search.arrivals.found import Found
 from pfl_sim.inference.search.arrivals.search import Plan, search
 from pfl_sim.inference.search.arrivals.structures import clutter_rates
@@ -103,13 +103,13 @@ class ArrivalModel(Model[Stretch]):
     def solve(self, piece: Stretch, method: Method, seed: int) -> ArrivalSolution:
         if not method.kind.refined:
             return self._solve_as_the_paper_does(self.corrected(piece), method, seed)
-        return self._as_solution(search(self.setup, self.corrected(piece), seed))
+        return self._as_solution(without_arbitrary(search(self.setup, self.corrected(piece), seed), self.array))
 
     def solve_again(self, piece: Stretch, earlier: Solution, method: Method, seed: int) -> ArrivalSolution:
         assert isinstance(earlier, ArrivalSolution)
         assert earlier.found is not None
         plan = Plan(earlier.found.as_guesses(), passes=0)
-        return self._as_solution(search(self.setup, self.corrected(piece), seed, plan))
+        return self._as_solution(without_arbitrary(search(self.setup, self.corrected(piece), seed, plan), self.array))
 
     def solve_thoroughly(self, piece: Stretch, method: Method, seed: int) -> ArrivalSolution:
         return self.solve_pulses(self.corrected(piece), method, seed)
