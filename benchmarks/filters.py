@@ -55,7 +55,7 @@ class Contest(NamedTuple):
 
 CONTESTS = [
     *(Contest(model, noise, "EKF", 30) for model, noise in (("bearings", 1), ("acoustic", 0.1), ("sensor-grid", 1))),
-    *(Contest(model, noise, "UKF", 30) for model, noise in (("bearings", 1), ("acoustic", 0.1))),
+    *(Contest(model, noise, "UKF", 10) for model, noise in (("sensor-grid", 1), ("acoustic", 0.1))),
     Contest("sensor-grid", 1, "EnKF", 3, 200),
     Contest("lorenz63", None, "EnKF", 3, 100, 1.01),
     Contest("lorenz96", None, "EnKF", 2, 400, 1.02),

@@ -83,10 +83,6 @@ def filter_command(file: Path, out: Path | None, plot: Path | None, **given: Any
         [label, *row, "ok" if step.k < lost else "lost"]
         for label, row, step in zip(labels, numbers, steps, strict=True)
     )
-    if out:
-        write_table(out, header, rows)
-    else:
-        write_rows(sys.stdout, [header, *rows])
     title = f"{entry.name}, {'smoothed' if given['smooth'] else 'filtered'} by {method}"
     if plot:
         from pfl_sim.report.figures.filtered import plot_filtered
@@ -94,6 +90,10 @@ def filter_command(file: Path, out: Path | None, plot: Path | None, **given: Any
         with blaming(where, packages), np.errstate(all="ignore"):
             expected = np.array([parts.h(mean, step) for mean, step in zip(found.means, steps, strict=True)])
         plot_filtered(series, found, expected, names, title, plot)
+    if out:
+        write_table(out, header, rows)
+    else:
+        write_rows(sys.stdout, [header, *rows])
     evidence = f", log-likelihood {total:.6g}" if np.isfinite(total := found.log_evidence.sum()) else ""
     tell(f"{title}: {len(steps)} steps of {', '.join(series.headings[:10])}{', ...' * (parts.h.size > 10)}{evidence}.")
 

@@ -41,7 +41,10 @@ class Wanted(NamedTuple):
         if self.columns:
             return EXACT if any(is_heading(cell, each) for cell in named for each in self.columns) else COMPLETE
         spare = sum(not _names_rows(cell) for cell in named) - len(self.inputs)
-        return EXACT if spare == self.size and not cells[0].startswith("# ") else COMPLETE - 1 / (1 + len(named))
+        if spare != self.size:
+            return COMPLETE - 1 / (1 + len(named))
+        # One cell alone may be a title, and a comment may have any number.
+        return EXACT if len(named) > 1 and not cells[0].startswith("# ") else COMPLETE
 
 
 class Series(NamedTuple):
