@@ -1,8 +1,9 @@
 """What a filter is."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -24,11 +25,17 @@ class Estimate(NamedTuple):
     ess: float = np.nan  # the effective sample size before any resampling, where there are weights
     diverged: int = 0  # flows that ended in no proposal, and so got no weight
     inflation: float = 1.0  # the largest factor that has been put on the process noise
-    # The rest is for the test of the innovations and for `adapt`, from a filter that has it at hand.
+    # The rest is for the test of the innovations, `adapt` and smoothing, from a filter that has it at hand.
     heaviest: Moments | None = None  # its heaviest kernel, since a mean may lie between the modes
     likeliest: Floats | None = None  # a state that it holds likely, for the same reason
     predicted: Moments | None = None  # before the measurement
     misfit: float | None = None  # the normalized innovation squared; infinite if its weights have collapsed
+    draws: Callable[[int, np.random.Generator], Floats] | None = None  # so many points of the belief, for smoothing
+    assumed: Parts | None = None  # the model with the noise that `adapt` put in force
+
+    def for_keeping(self) -> "Estimate":
+        """Without what would keep a step's points in memory."""
+        return self if self.draws is None and self.assumed is None else Estimate(*self[:6])
 
 
 def no_estimate(model: Parts) -> Estimate:
@@ -41,6 +48,7 @@ class Filter(ABC):
     """A filter holds settings only, as its fields. Its steps are pure: they change nothing but the generator."""
 
     adapt: bool = False  # see `inflation.py`
+    sigma_points: ClassVar[bool] = False  # whether it predicts by those, so that it is smoothed by them too
 
     @abstractmethod
     def largest_array(self, model: Parts) -> int:

@@ -15,12 +15,23 @@ def cells_of(offsets: Floats, covariance: Floats, count: int, model: Parts, rng:
     from scipy.cluster.vq import vq
 
     points = offsets @ triangular_inverse(roots_of(covariance, model)).T
-    centres = points[rng.choice(len(points), min(count, len(points)), replace=False)]
+    centres = _seeds(points, count, rng)
     for _ in range(3):
         cells = vq(points, centres, check_finite=False)[0]
         cells = (np.cumsum(np.bincount(cells) > 0) - 1)[cells]
         centres = cell_means(points, cells)
     return cells
+
+
+def _seeds(points: Floats, count: int, rng: np.random.Generator) -> Floats:
+    """Each is drawn by its squared distance from those before (k-means++), so that a light mode gets a cell."""
+    squares, distances, chosen = np.einsum("ij,ij->i", points, points), np.ones(len(points)), []
+    for at, draw in enumerate(rng.random(count)):
+        totals = distances.cumsum()
+        chosen.append(seed := min(totals.searchsorted(draw * totals[-1]), len(points) - 1))
+        own = np.abs(squares - points @ (2 * points[seed]) + squares[seed])
+        distances = np.minimum(distances, own) if at else own
+    return points[chosen]
 
 
 def cell_means(values: Floats, cells: Indices) -> Floats:

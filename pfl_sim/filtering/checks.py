@@ -9,6 +9,7 @@ from pydantic import ValidationError
 from pfl_sim.errors import InputError, quoted
 from pfl_sim.filtering.methods import FilterMethod
 from pfl_sim.filtering.model import Parts, StateSpaceModel
+from pfl_sim.filtering.smoothing import points_kept
 from pfl_sim.model.geometry import Floats
 from pfl_sim.validation import explain
 
@@ -24,8 +25,9 @@ def chosen_method(model: Any, name: str, settings: dict[str, Any]) -> FilterMeth
         raise InputError(explain(error, lambda path: ".".join(map(str, path)))) from None
 
 
-def check_size(method: FilterMethod, model: Parts, steps: int) -> None:
-    numbers = max(steps * model.f.size**2, method.build().largest_array(model) if method.kind.filter else 0)
+def check_size(method: FilterMethod, model: Parts, steps: int, smooth: bool = False) -> None:
+    rows = points_kept(model) if smooth and "samples" in method.kind.defaults else model.f.size
+    numbers = max(steps * rows * model.f.size, method.build().largest_array(model) if method.kind.filter else 0)
     if numbers > MOST_NUMBERS:
         raise InputError(
             f"{method.name} would hold {numbers:.3g} numbers at once on this model, and the limit is "

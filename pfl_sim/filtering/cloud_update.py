@@ -30,7 +30,7 @@ class Part(NamedTuple):
     gaussian: bool
 
 
-def _wanted(count: int, model: Parts) -> float:
+def wanted_points(count: int, model: Parts) -> float:
     """The effective number of a cloud's points that a measurement must leave."""
     return min(max(_KEPT * count, fewest_points(model)), count / 2)
 
@@ -40,7 +40,7 @@ def _widened(forecast: Forecast, tangent: Tangent, model: Parts) -> Forecast:
     seen = forecast._replace(
         offsets=forecast.offsets @ W.T, scatter=W @ forecast.scatter @ W.T, own=W @ forecast.own @ W.T + np.eye(len(W))
     )
-    share, extra = widening(tangent.residuals(forecast.mean), seen, _wanted(len(forecast.shares), model))
+    share, extra = widening(tangent.residuals(forecast.mean), seen, wanted_points(len(forecast.shares), model))
     forecast = forecast.widened(share) if share else forecast
     return forecast._replace(own=forecast.own + extra * forecast.scatter)
 
@@ -71,7 +71,7 @@ def sampled_update(
 ) -> list[Part]:
     """The modes of one cloud's posterior, one for each tangent. The first tangent is the likeliest."""
     model, total = observation.model, int(counts.sum())
-    wanted, P = _wanted(total, model), forecast.moments.covariance
+    wanted, P = wanted_points(total, model), forecast.moments.covariance
 
     # Points from the forecast itself cover what no tangent does: a curved ridge, a heavy tail or a missed mode.
     # A tangent tells what share of them will count, and so how many it takes, and whether any number will do.

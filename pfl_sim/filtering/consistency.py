@@ -39,7 +39,10 @@ def misfit(before: Estimate, after: Estimate, observation: Observation) -> float
     else:
         rng = np.random.default_rng(model.step.k)  # its own, so that the test leaves the filter's numbers alone
         centres, points = np.repeat(centre, _DRAWS, axis=0), np.repeat(point, _DRAWS, axis=0)
-        usual = -2 * model.sensor.log_density(model.sensor.sample(rng, centres, points), centres, points)
+        try:
+            usual = -2 * model.sensor.log_density(model.sensor.sample(rng, centres, points), centres, points)
+        except (ValueError, OverflowError):
+            return np.inf  # the filter has strayed to where the noise cannot even be drawn
         excess = -2 * observation.log_density(centre, point)[0] - usual.mean()
         left = size + excess / max(usual.std() / math.sqrt(2 * size), 1.0)
     return float(np.fmax(moved, left))

@@ -122,18 +122,18 @@ class Adaptive:
         if state.inflation is None:
             inner, estimate = self.inner.step(state.inner, observation, rng)
             return state._replace(inner=inner), estimate
-        inner, estimate = self.inner.step(state.inner, _inflated(observation, state.inflation), rng)
+        inner, estimate = self.inner.step(state.inner, used := _inflated(observation, state.inflation), rng)
         inflation = state.inflation.advanced(observation, state.mode, _mode(estimate), estimate.log_evidence)
         if (winner := inflation.winner()) != IN_FORCE:
             # The step is taken again, from where the winning rival stood. Its evidence stays that of the forecast.
             earlier = Gaussian(*(field[winner] for field in state.inflation.kernels))
             inflation = Inflation.about(inflation.parts, inflation.levels[winner], _mode(estimate))
             inner = self.inner.start(observation.model._replace(prior=earlier), rng)
-            inner, again = self.inner.step(inner, _inflated(observation, inflation), rng)
+            inner, again = self.inner.step(inner, used := _inflated(observation, inflation), rng)
             inflation = Inflation.about(inflation.parts, inflation.levels[IN_FORCE], _mode(again))
             estimate = again._replace(log_evidence=estimate.log_evidence)
         return AdaptiveState(inner, inflation, _mode(estimate).mean), estimate._replace(
-            inflation=inflation.factors.max()
+            inflation=inflation.factors.max(), assumed=used.model
         )
 
 

@@ -72,6 +72,18 @@ class Transformed(NamedTuple):
         return Moments(self.mean, self.Y.T @ self.Y + self.noise)
 
 
+def by_tangent(belief: Moments, model: Parts) -> Transformed:
+    """Through f, as the EKF takes it."""
+    point, X = belief.mean[None], roots_of(belief.covariance, model).T
+    image = model.f(point, model.step)
+    return Transformed(image[0], X, model.f.slope(point, model.step)(X), model.process.mean_covariance(image, point))
+
+
+def by_sigma_points(belief: Moments, model: Parts) -> Transformed:
+    """Through f, as the UKF takes it."""
+    return unscented(belief, model.f, model)
+
+
 def unscented(belief: Moments, function: ModelFunction, model: Parts) -> Transformed:
     """Through f or h, by the scaled unscented transform with β = 2 and κ = 0.
 

@@ -1,12 +1,13 @@
 """Weighted particles, as the bootstrap filter and the PFPFs carry them."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from pfl_sim.filtering.base import Estimate
 from pfl_sim.filtering.model import Parts, draws_from
-from pfl_sim.filtering.weights import Weights, moments, resample
+from pfl_sim.filtering.weights import Weights, drawn_from, moments, resample
 from pfl_sim.model.geometry import Floats, Indices
 
 
@@ -24,7 +25,8 @@ def weighted_estimate(points: Floats, weights: Weights, model: Parts) -> Estimat
     # With so few, the covariance means nothing, however well they fit the measurements.
     collapsed = _effective_values(points, weights, model) < min(2 + model.f.size / 4, len(points))
     likeliest, misfit = points[weights.shares.argmax()], np.inf if collapsed else None
-    return Estimate(mean, covariance, weights.log_total, weights.ess, likeliest=likeliest, misfit=misfit)
+    draws = partial(drawn_from, points, weights.shares)
+    return Estimate(mean, covariance, weights.log_total, weights.ess, likeliest=likeliest, misfit=misfit, draws=draws)
 
 
 def _effective_values(points: Floats, weights: Weights, model: Parts) -> float:

@@ -12,10 +12,11 @@ from pfl_sim.errors import InputError, quoted, warn
 from pfl_sim.filtering.base import Estimate, Lost, no_estimate
 from pfl_sim.filtering.checks import check_size, checked_measurements, chosen_method, doubt_about, troubles
 from pfl_sim.filtering.functions import wrapped
+from pfl_sim.filtering.kalman import by_sigma_points, by_tangent
 from pfl_sim.filtering.methods import FilterMethod
 from pfl_sim.filtering.model import Parts, StateSpaceModel, at_step, clock_of
 from pfl_sim.filtering.observation import Observation
-from pfl_sim.filtering.smoothing import smoothed
+from pfl_sim.filtering.smoothing import Kept, smoothed
 from pfl_sim.filtering.stepping import Stepper
 from pfl_sim.filtering.steps import Step
 from pfl_sim.model.geometry import Floats
@@ -95,23 +96,31 @@ def filter_series(
     smooth: bool = False,
 ) -> Filtered:
     parts, count = Parts.of(model), len(measurements)
-    check_size(method, parts, count)
+    check_size(method, parts, count, smooth)
     steps = steps or clock_of(model).series(count, None, None)
-    done, inconsistent_at = list[Estimate](), None
+    done, kept, inconsistent_at = list[Estimate](), list[Kept](), None
+    # Smoothing has a generator of its own, so that the filter's numbers are the same with it as without.
+    own_rng = np.random.default_rng(0) if smooth else rng
     if method.kind.filter:
         stepper = Stepper(model, method.build(), rng)
         with suppress(Lost), at_step(lambda: len(done) + 1):
             for step, value, whole in zip(steps, measurements, np.isfinite(measurements.sum(axis=1)), strict=True):
-                observation = (Observation if whole else Observation.of)(Parts.of(model, step), value)
-                done.append(stepper.advance(observation))
+                now = Parts.of(model, step)
+                estimate = stepper.advance(Observation(now, value) if whole else Observation.of(now, value))
+                if smooth:
+                    kept.append(Kept.of(estimate, estimate.assumed or now, own_rng))
+                done.append(estimate.for_keeping())
         inconsistent_at = stepper.watch.lost_since
     else:
         answer = method.kind.entry.bound(method.parameters)(model, measurements.copy(), rng)
         done = _own_estimates(answer, method.name, count, parts.f.size)
-    if smooth:
-        if not all(np.isfinite(estimate.covariance).all() for estimate in done):
+        if smooth and not all(np.isfinite(estimate.covariance).all() for estimate in done):
             raise InputError(f"{method.name} gives no covariances, without which it cannot be smoothed")
-        done = smoothed(done, model, steps)
+        kept = [Kept(estimate, Parts.of(model, step), None) for estimate, step in zip(done, steps, strict=False)]
+    if smooth:
+        done = smoothed(
+            kept, by_sigma_points if getattr(method.kind.filter, "sigma_points", False) else by_tangent, own_rng
+        )
     missing = [no_estimate(parts)] * (count - len(done))
     fields = [np.array(field, float) for field in zip(*(row[:6] for row in done + missing), strict=True)]
     means, covariances, log_evidence, ess, diverged, inflation = fields

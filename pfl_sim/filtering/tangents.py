@@ -14,7 +14,7 @@ from pfl_sim.flow.stacks import cholesky, triangular_inverse, whiteners
 from pfl_sim.model.geometry import Floats
 
 # The shares of a forecast's scatter that its kernels may take: none, all, and between those even steps in the odds.
-_SHARES = np.concatenate([[0], 1 / (1 + np.exp(-np.arange(-8.0, 5.0))), [1]])
+SHARES = np.concatenate([[0], 1 / (1 + np.exp(-np.arange(-8.0, 5.0))), [1]])
 
 
 class Tangent(NamedTuple):
@@ -66,7 +66,7 @@ def widening(residual: Floats, forecast: Forecast, wanted: float) -> Widening:
     variances, axes = np.linalg.eigh(scatter)
     residual, offsets = residual @ whiten.T @ axes, forecast.offsets @ (whiten.T @ axes)
     squares, scores, counts = np.square(offsets), [], []
-    for share in _SHARES:
+    for share in SHARES:
         precisions = 1 / (1 + share * np.maximum(variances, 0))
         logs = offsets @ (np.sqrt(1 - share) * precisions * residual) - squares @ ((1 - share) / 2 * precisions)
         highest = logs.max()
@@ -78,7 +78,7 @@ def widening(residual: Floats, forecast: Forecast, wanted: float) -> Widening:
         if counts[-1] >= wanted:
             break
     best = int(np.argmax(scores))
-    return Widening(_SHARES[best], 0.0 if counts[best] >= wanted else 1 / counts[best])
+    return Widening(SHARES[best], 0.0 if counts[best] >= wanted else 1 / counts[best])
 
 
 class Updated(NamedTuple):

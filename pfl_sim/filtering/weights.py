@@ -42,9 +42,20 @@ def moments(points: Floats, shares: Floats, angles: Sequence[int] = ()) -> Momen
     return Moments(heaviest + shift, covariance)
 
 
+def drawn_from(points: Floats, shares: Floats, count: int, rng: np.random.Generator) -> Floats:
+    return points.take(resample(shares, count, rng), axis=0)
+
+
 def resample(shares: Floats, count: int, rng: np.random.Generator) -> Indices:
     """Systematic resampling: `count` indices, in order."""
     totals = np.cumsum(shares)
     # The draws are at (u + k) / count. This many of them lie below each total, which is quicker than a search.
     below = np.ceil(totals[:-1] / totals[-1] * count - rng.random()).astype(np.int64)
     return np.cumsum(np.bincount(below, minlength=count)[:count])
+
+
+def by_rows(logs: Floats) -> tuple[Floats, Floats]:
+    """Weights that sum to 1 in each row, and the log of what they summed to."""
+    highest = logs.max(axis=1, keepdims=True)
+    totals = (weights := np.exp(logs - highest)).sum(axis=1, keepdims=True)
+    return weights / totals, (highest + np.log(totals))[:, 0]

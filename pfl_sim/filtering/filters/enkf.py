@@ -1,6 +1,7 @@
 """The ensemble Kalman filter."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from pfl_sim.filtering.kalman import gain
 from pfl_sim.filtering.model import Parts, draws_from
 from pfl_sim.filtering.noise import GaussianLaw
 from pfl_sim.filtering.observation import Observation
+from pfl_sim.filtering.weights import drawn_from
 from pfl_sim.model.geometry import Floats
 
 
@@ -44,4 +46,6 @@ class EnsembleKalman(Filter):
         X -= centred(noise.sample(rng, Y, members))[1] @ K_T
         X *= self.inflate if len(residual) else 1.0
         mean = mean + residual @ K_T
-        return mean + X, Estimate(mean, X.T @ X / freedom, log_evidence, misfit=misfit)
+        members = mean + X
+        draws = partial(drawn_from, members, np.ones(self.samples))
+        return members, Estimate(mean, X.T @ X / freedom, log_evidence, misfit=misfit, draws=draws)

@@ -5,6 +5,7 @@ The paper gives the update. Around it, points carry the mixture through the tran
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from pfl_sim.filtering.noise import JITTER
 from pfl_sim.filtering.observation import Observation
 from pfl_sim.filtering.symmetry import identical_targets, numbered_alike
 from pfl_sim.filtering.tangents import widening
-from pfl_sim.filtering.weights import Weights, resample
+from pfl_sim.filtering.weights import Weights, by_rows, resample
 from pfl_sim.flow.diffusion import Diffusion, OptimizedDiffusion, gromov_diffusion, no_diffusion
 from pfl_sim.flow.kernels import Kernels, Linearization, Linearize, migrate_kernels
 from pfl_sim.flow.moments import Moments
@@ -89,7 +90,7 @@ class MixtureFlow(Filter):
         straight, _ = kalman_update(prior.kernels.only(kept), ends.means, linearize(ends.means))
         controls = log_normal(points - straight.means[:, None], invertible(straight.covariances, model))
         controls -= log_normal(points - ends.means[:, None], ends.covariances)
-        (exact, totals), (linear, control_totals) = _by_rows(logs[kept]), _by_rows(controls - np.log(self.samples))
+        (exact, totals), (linear, control_totals) = by_rows(logs[kept]), by_rows(controls - np.log(self.samples))
         agree = np.sum((exact - linear) ** 2, axis=1) < np.sum(exact**2, axis=1)
         masses = Weights.from_logs(totals - np.where(agree, control_totals, 0.0))
         mixture = Mixture(masses.shares, corrected(straight, points, exact, linear, model))
@@ -98,6 +99,7 @@ class MixtureFlow(Filter):
         estimate = Estimate(
             *mixture.moments(model), masses.log_total, weights.ess, int(drawn.diverged.sum()),
             likeliest=drawn.points.reshape(-1, model.f.size)[weights.shares.argmax()], predicted=predicted,
+            draws=partial(_cloud, mixture, model),
         )  # fmt: skip
         gaussian = state.gaussian and model.process.gaussian and model.sensor.gaussian
         gaussian = gaussian and is_affine(model.f, state.mixture.moments(model), model, rng)
@@ -108,7 +110,7 @@ class MixtureFlow(Filter):
     def _prior(self, mixture: Mixture, observation: Observation, rng: np.random.Generator) -> tuple[Mixture, Floats]:
         """The kernels to migrate, and how far the flows are to believe each entry of the measurement."""
         model = observation.model
-        points = _cloud(mixture, max(usual_points(model), 4 * self._count(model), 2 * fewest_points(model)), model, rng)
+        points = _cloud(mixture, model, max(usual_points(model), 4 * self._count(model), 2 * fewest_points(model)), rng)
         images, allowed = transition(points, model)
         points, images = points[allowed], images[allowed]
         forecast = Forecast.of(points, images, model).with_noise_drawn(points, len(points), model, rng)
@@ -132,14 +134,7 @@ class MixtureFlow(Filter):
         return Kernels(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _by_rows(logs: Floats) -> tuple[Floats, Floats]:
-    """Weights that sum to 1 in each row, and the log of what they summed to."""
-    highest = logs.max(axis=1, keepdims=True)
-    totals = (weights := np.exp(logs - highest)).sum(axis=1, keepdims=True)
-    return weights / totals, (highest + np.log(totals))[:, 0]
-
-
-def _cloud(mixture: Mixture, count: int, model: Parts, rng: np.random.Generator) -> Floats:
+def _cloud(mixture: Mixture, model: Parts, count: int, rng: np.random.Generator) -> Floats:
     """Drawn in opposite pairs, which keep each kernel's mean and add no skew."""
     belief, parents = mixture.moments(model), resample(mixture.shares, count // 2, rng)
     edges = np.cumsum(np.bincount(parents, minlength=len(mixture.shares))[:-1])

@@ -11,6 +11,7 @@ With no widening this is a particle filter with a good proposal, and with all of
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +36,7 @@ from pfl_sim.filtering.observation import Observation
 from pfl_sim.filtering.search import NEGLIGIBLE, SAME, find_modes
 from pfl_sim.filtering.symmetry import identical_targets, numbered_alike
 from pfl_sim.filtering.tangents import Tangent
-from pfl_sim.filtering.weights import Weights, resample
+from pfl_sim.filtering.weights import Weights, drawn_from
 from pfl_sim.flow.kernels import Kernels
 from pfl_sim.flow.moments import Moments
 from pfl_sim.flow.stacks import whiteners
@@ -107,6 +108,7 @@ class ModeFlow(Filter):
         estimate = Estimate(
             *mixture.moments(model), masses.log_total, ess,
             heaviest=mixture.heaviest, likeliest=heaviest.points[heaviest.weights.argmax()], predicted=predicted,
+            draws=partial(_draws, clouds),
         )  # fmt: skip
         return ModeState(clouds, state.targets), estimate
 
@@ -152,7 +154,7 @@ class ModeFlow(Filter):
             noise = part.shares**2 @ [modes[each].noise for each in group]
             mean, covariance = part.moments(model)
             target = Moments(mean, (1 + noise) * covariance)
-            drawn = np.concatenate([points[each] for each in group]).take(resample(weights, count, rng), axis=0)
+            drawn = drawn_from(np.concatenate([points[each] for each in group]), weights, count, rng)
             drawn = wrapped(drawn - mean, model.f.angles)
             if blur := min(_BLUR * model.f.size * noise, 1.0):
                 root = np.sqrt(blur) * roots_of(covariance, model)
@@ -160,6 +162,11 @@ class ModeFlow(Filter):
             gaussian = blur == 1 or (len(group) == 1 and modes[group[0]].gaussian)
             clouds.append(Cloud(total, target, matched(drawn, target, model), gaussian))
         return clouds
+
+
+def _draws(clouds: list[Cloud], count: int, rng: np.random.Generator) -> Floats:
+    shares = np.concatenate([np.full(len(cloud.points), cloud.share / len(cloud.points)) for cloud in clouds])
+    return drawn_from(np.concatenate([cloud.points for cloud in clouds]), shares, count, rng)
 
 
 def _mixture(shares: Floats, parts: list[Moments]) -> Mixture:
