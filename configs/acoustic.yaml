@@ -7,6 +7,7 @@ scenario:
   parameters: {noise: 0.1}  # the standard deviation of a reading
 methods:
   - {name: EKF}
+  - {name: UKF}
   - {name: BS, samples: 1e5, max_runs: 5}
   # As published: 29 steps that grow by 1.2, and an EKF that linearizes at its prediction.
   - &published
@@ -20,5 +21,6 @@ methods:
   - {name: PFL-D, max_runs: 20}
   - {name: PFL-S, max_runs: 20}
   - {name: PFL-OS, max_runs: 20}
+  - {name: PFL-OS, relabel: true, max_runs: 20}  # with the help that PFL-M has by default
   - {name: PFL-M}
 runs: 100

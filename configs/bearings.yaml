@@ -6,6 +6,7 @@ scenario:
   model: bearings
 methods:
   - {name: EKF}
+  - {name: UKF}
   - {name: BS, samples: 1e5, max_runs: 15}
   - {name: EDH}
   - {name: PFPF-EDH, max_runs: 20}
@@ -13,6 +14,11 @@ methods:
   - {name: PFL-D, max_runs: 40}
   - {name: PFL-S, max_runs: 40}
   - {name: PFL-OS, max_runs: 40}
+  - {name: PFL-M, adapt: false, max_runs: 40}
+  # The assumed process noise is too small, and these may raise it, as PFL-M does by default.
+  - {name: UKF, adapt: true, max_runs: 40}
+  - {name: EDH, adapt: true, max_runs: 40}
+  - {name: PFL-OS, adapt: true, max_runs: 40}
   - {name: PFL-M}
 runs: 100
 sweep:

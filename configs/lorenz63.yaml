@@ -10,4 +10,4 @@ methods:
   - {name: EnKF}
   - {name: PFL-OS, max_runs: 2}
   - {name: PFL-M}
-runs: 5
+runs: 4

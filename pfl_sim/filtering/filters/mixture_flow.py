@@ -91,8 +91,9 @@ class MixtureFlow(Filter):
         controls = log_normal(points - straight.means[:, None], invertible(straight.covariances, model))
         controls -= log_normal(points - ends.means[:, None], ends.covariances)
         (exact, totals), (linear, control_totals) = by_rows(logs[kept]), by_rows(controls - np.log(self.samples))
-        agree = np.sum((exact - linear) ** 2, axis=1) < np.sum(exact**2, axis=1)
-        masses = Weights.from_logs(totals - np.where(agree, control_totals, 0.0))
+        # The same goes for its evidence, but only a tangent that is exact can be believed where no point has tried it.
+        is_linear = model.sensor.gaussian and is_affine(model.h, predicted, model, rng)
+        masses = Weights.from_logs(totals - control_totals if is_linear else totals)
         mixture = Mixture(masses.shares, corrected(straight, points, exact, linear, model))
         if state.targets is not None:
             mixture, _ = numbered_alike(mixture, state.targets)
@@ -101,9 +102,8 @@ class MixtureFlow(Filter):
             likeliest=drawn.points.reshape(-1, model.f.size)[weights.shares.argmax()], predicted=predicted,
             draws=partial(_cloud, mixture, model),
         )  # fmt: skip
-        gaussian = state.gaussian and model.process.gaussian and model.sensor.gaussian
-        gaussian = gaussian and is_affine(model.f, state.mixture.moments(model), model, rng)
-        if gaussian := gaussian and is_affine(model.h, predicted, model, rng):
+        gaussian = state.gaussian and is_linear and model.process.gaussian
+        if gaussian := gaussian and is_affine(model.f, state.mixture.moments(model), model, rng):
             mixture = Mixture(np.ones(1), Kernels(estimate.mean[None], estimate.covariance[None]))
         return MixtureState(mixture, state.targets, gaussian), estimate
 
