@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from pfl_sim.errors import InputError
+from pfl_sim.errors import InputError, InputWarning
+from pfl_sim.experiment.cases import expand
 from pfl_sim.flow.diffusion import OptimizedDiffusion, gromov_diffusion, no_diffusion
 from pfl_sim.flow.kernels import Kernels
 from pfl_sim.flow.schedule import AutoSchedule, Schedule
@@ -21,7 +22,9 @@ from pfl_sim.model.geography import Geography
 from pfl_sim.model.geometry import Region
 from pfl_sim.model.propagation import Propagation
 from pfl_sim.model.space import Space
+from pfl_sim.problems.arrivals.case import ArrivalCase
 from pfl_sim.streams import generator
+from tests.helpers import shipped
 
 CORNERS = np.array([[0, 0, 3], [60, 0, 26], [60, 40, 4], [0, 40, 25], [30, 0, 12], [30, 40, 28], [0, 20, 15.0]])
 BOX, FLOOR = Region(np.zeros(3), np.array([60.0, 40, 30])), Region(np.array([0, 0, 9.0]), np.array([60.0, 40, 9]))
@@ -183,3 +186,13 @@ def test_what_cannot_be_done_is_refused(method, count, words):
     pulses = Pulses(np.repeat([0, 1], count), np.tile(np.linspace(0, 0.01, count), 2), 1.0)
     with pytest.raises(InputError, match=words):
         estimate_arrivals(uneven_setup(), pulses, Method(**method), generator(0))
+
+
+def test_a_setting_that_is_refused_still_opens_in_a_stored_case_and_an_idle_one_is_warned_of():
+    with pytest.raises(InputError, match=r"method\.evidence: applies to delays only"):
+        shipped("arrivals", "method=PFL-S", "evidence=normalized")
+    stored = expand(shipped("arrivals", "method=PFL-S"))[0].model_dump(mode="json")
+    stored["method"]["evidence"] = "normalized"
+    assert ArrivalCase.model_validate(stored).method.evidence == "normalized"
+    with pytest.warns(InputWarning, match=r"ignores method\.samples"):
+        shipped("arrivals", "method=PFL-R", "samples=64")
