@@ -17,17 +17,17 @@ test: $(VENV)/.installed-dev
 	$(ONE_CORE) $(BIN)/pytest -n 2
 
 reproduce: $(VENV)/.installed
+	$(BIN)/pflsim run table1 --reading supplement --out $(OUT)/table1-supplement
+	$(BIN)/pflsim sweep alpha --reading supplement --out $(OUT)/table2-supplement
 	$(BIN)/pflsim run table1 --out $(OUT)/table1
 	$(BIN)/pflsim sweep alpha --out $(OUT)/table2
-	$(BIN)/pflsim run supplement-table1 --out $(OUT)/supplement-table1
-	$(BIN)/pflsim run supplement-table2 --out $(OUT)/supplement-table2
+	$(BIN)/pflsim run table1 --reading printed --out $(OUT)/table1-printed
+	$(BIN)/pflsim sweep alpha --reading printed --out $(OUT)/table2-printed
 	$(BIN)/pflsim report $(OUT)
 
 # For maintainers: recompute the committed results.
-reference:
-	cd results/reference && rm -rf table1 table2 supplement-table1 supplement-table2 figures
-	$(MAKE) reproduce OUT=results/reference
-	$(BIN)/python -m benchmarks.pack_reference
+reference: $(VENV)/.installed-dev
+	$(BIN)/python -m benchmarks.reference
 
 pictures: $(VENV)/.installed-dev
 	$(ONE_CORE) $(BIN)/python -m benchmarks.pictures
