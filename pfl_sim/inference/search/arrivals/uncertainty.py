@@ -9,6 +9,7 @@ from pfl_sim.compiling.by_reference import by_reference
 from pfl_sim.compiling.jit import inlined, subroutine
 from pfl_sim.inference.search.arrivals.fitting import (
     Expected,
+    count_spare,
     expect,
     least_squares,
     odds_to_hear,
@@ -160,12 +161,14 @@ def describe(model: Model, heard: Heard, state: SearchState, doubts: Doubts, sig
     fits = state.fits
     solved = least_squares(model, heard, fits, row, vector_at(fits.kernels, row), NEWTON_STEPS)
     loudness, C = weigh(model, heard, fits, row, solved)[1], solved.covariance
+    checked = count_spare(model, fits, row) > 0  # else each firm pick alone fixes a direction, and cannot be doubted
     hand_over(state, row, NOBODY)
     for j in range(fits.picks.shape[1]):
         m, weight = fits.picks[row, j], fits.weights[row, j]
         expected = expect(model, heard, solved, j, m, weight)
         odds = odds_to_hear(model, j, expected.distance, loudness)
-        C = plus_outer(C, _doubt_of_pick(model, heard, state, row, j, expected, odds), expected.pull, expected.pull)
+        if checked or weight == 0.0:
+            C = plus_outer(C, _doubt_of_pick(model, heard, state, row, j, expected, odds), expected.pull, expected.pull)
         if m < 0:
             before, m = nearest_free(heard, state.holder, j, expected.time)
             if before >= 0 and (m < 0 or expected.time - heard.times[before] < heard.times[m] - expected.time):

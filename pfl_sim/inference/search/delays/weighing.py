@@ -16,7 +16,7 @@ from pfl_sim.compiling.jit import compiled, inlined
 from pfl_sim.inference.search.delays.options import OPTIONS, OWN, Options, options_of
 from pfl_sim.inference.search.delays.structures import Fits, FrameFitter
 from pfl_sim.inference.search.thresholds import NEGLIGIBLE
-from pfl_sim.model.geometry import NEVER, Floats
+from pfl_sim.model.geometry import Floats
 from pfl_sim.model.picks import spare_picks
 
 _ITERATIONS = 33  # a limit on time
@@ -47,7 +47,7 @@ def weigh(frame: FrameFitter, pool: Fits, unfound: float) -> Weighed:
     if len(unchecked):
         # With another pick, or one fewer, such a fit would be somewhere else. So it has no options, and cannot miss.
         options.places[unchecked, :, OWN + 1 :], options.odds[unchecked] = -1, 0.0
-        options.odds[unchecked, :, OWN] = (pool.picks[unchecked] >= 0) / NEVER
+        options.odds[unchecked, :, OWN] = (pool.picks[unchecked] >= 0) * _LARGEST
     shape = options.places.shape
     weights = Weights(np.zeros(len(pool)), np.empty(shape), np.zeros(shape), np.empty(len(frame.ranges)))
     iterations = _propagate(pool.log_evidence, options, background, weights)
