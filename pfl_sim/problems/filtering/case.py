@@ -90,7 +90,7 @@ class FilteringRecord(Record):
     log_evidence: float | None
     diverged: NonNegativeInt
     inflation: Annotated[float, Field(ge=1)]
-    inconsistent: bool | None = None  # None in a record from before the innovations were tested
+    inconsistent: bool | None = None  # None if the innovations were not tested: a user's method, or an old record
     inconsistent_at: PositiveInt | None = None
     error_by_step: Series
     ess_by_step: Series

@@ -21,9 +21,15 @@ _HIGHEST_NEES = 1e4  # drawn
 Panel = list[tuple[FilteringCase, Floats]]
 
 
+def _by_step(record: dict[str, Any], field: str) -> Any:
+    if field != "inconsistent_at":
+        return record[field]
+    return 100.0 * (np.arange(1, len(record["error_by_step"]) + 1) >= (record.get(field) or np.inf))
+
+
 def _panels(results: Results, field: str) -> list[Panel]:
     def series(case: FilteringCase) -> Floats:
-        return np.array([record[field] for record in results.records_of(case) if not record["lost"]], float)
+        return np.array([_by_step(record, field) for record in results.records_of(case) if not record["lost"]], float)
 
     panels = [
         [(case, series(case)) for case in group[:MOST_SERIES]] for group in comparable_groups(results.started_cases)
@@ -98,11 +104,19 @@ def nees_over_time(results: Results) -> Chart | None:
     return _over_time(results, "nees_by_step", "NEES", caption, bounds)
 
 
+def lost_over_time(results: Results) -> Chart | None:
+    if results.runs["inconsistent_at"].isna().all():
+        return None
+    caption = "The percentage of runs whose innovations had by then said that the filter was lost."
+    return _over_time(results, "inconsistent_at", "runs that seem lost", caption)
+
+
 FIGURES = {
     "sweep": sweep_curves,
     "error-cost": error_against_time,
     "error-steps": error_over_time,
     "ess": ess_over_time,
     "nees": nees_over_time,
+    "lost": lost_over_time,
     "errors": error_distribution,
 }

@@ -61,10 +61,10 @@ def headline_tables(results: Results) -> list[Table]:
     cases, measure, more, notes = results.started_cases, results.measure, {}, []
     counts = [_inconsistent(results.runs_of(case)) for case in cases]
     if any(counts):
-        more["Inconsistent"] = ["-" if count is None else str(count) for count in counts]
+        more["Seem lost"] = ["-" if count is None else str(count) for count in counts]
         notes.append(
-            "Inconsistent: the runs in which the measurements contradicted the filter's forecasts, so that it warned "
-            "of being lost. Their errors still count."
+            "Seem lost: the runs in which the measurements contradicted the filter's forecasts, or its particles "
+            "collapsed. Their errors still count."
         )
     if len(set(helps := list(map(_help, cases)))) > 1:
         more["Help"] = helps
@@ -125,7 +125,7 @@ def _diagnostics(results: Results) -> Table:
     columns = {
         "Method": [name(case) for case in results.started_cases],
         "Lost": [str(runs["lost"].sum()) for runs in each],
-        "Inconsistent": ["-" if (count := _inconsistent(runs)) is None else str(count) for runs in each],
+        "Seem lost": ["-" if (count := _inconsistent(runs)) is None else str(count) for runs in each],
         "Median error": column([_kept(runs, "error").median() for runs in each]),
         "Mean ESS": ["-" if pd.isna(ess := _kept(runs, "ess").mean()) else f"{ess:.1f}" for runs in each],
         "NEES": ["-" if pd.isna(value) else ">1000" if value > 1000 else f"{value:.2f}" for value in nees],

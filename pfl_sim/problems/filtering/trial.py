@@ -103,7 +103,7 @@ def score(case: FilteringCase, scene: Scene, found: Filtered) -> dict[str, Any]:
         "log_evidence": found.log_evidence.sum(),
         "diverged": int(found.diverged.sum()),
         "inflation": found.inflation.max(),
-        "inconsistent": found.inconsistent_at is not None,
+        "inconsistent": found.inconsistent_at is not None if case.method.kind.filter else None,
         "inconsistent_at": found.inconsistent_at,
         "error_by_step": _rounded(errors.by_step),
         "ess_by_step": _rounded(found.ess),
