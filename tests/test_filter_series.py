@@ -186,3 +186,11 @@ def test_a_joint_density_with_a_gap_falls_back_on_its_gaussian():
     noise = Noise(R, lambda rng, c: c + joint.rvs(len(c), rng), lambda z, c: np.atleast_1d(joint.logpdf(z - c)))
     found, exact = (run_filter(StateSpaceModel(PRIOR, F, Q, H, each), [[np.nan, 2]], rng=0) for each in (noise, R))
     np.testing.assert_allclose(found.means, exact.means, atol=0.02)
+
+
+def test_an_ekf_that_its_tangent_misleads_says_so():
+    model = StateSpaceModel(
+        Gaussian([30, 40], 9 * np.eye(2)), 1, 25, lambda x: np.hypot(x[:, :1] - [0, 60], x[:, 1:]), 1e-4
+    )
+    with pytest.warns(InputWarning, match="EKF seems lost"):
+        run_filter(model, model.simulate(15, 0).measurements, "EKF")

@@ -27,7 +27,7 @@ class Estimate(NamedTuple):
     inflation: float = 1.0  # the largest factor that has been put on the process noise
     # The rest is for the test of the innovations, `adapt` and smoothing, from a filter that has it at hand.
     heaviest: Moments | None = None  # its heaviest kernel, since a mean may lie between the modes
-    likeliest: Floats | None = None  # a state that it holds likely, for the same reason
+    plausible: Floats | None = None  # a state that it holds likely, for the same reason
     predicted: Moments | None = None  # before the measurement
     misfit: float | None = None  # the normalized innovation squared; infinite if its weights have collapsed
     draws: Callable[[int, np.random.Generator], Floats] | None = None  # so many points of the belief, for smoothing

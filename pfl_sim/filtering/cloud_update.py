@@ -28,6 +28,7 @@ class Part(NamedTuple):
     weights: Floats  # they sum to 1
     noise: float  # the sampling variance of its mean, in units of its covariance
     gaussian: bool
+    ess: float
 
 
 def wanted_points(count: int, model: Parts) -> float:
@@ -58,7 +59,15 @@ def linear_update(
     update = Updated.of(forecast, tangent, observation.model)
     log_mass = update.weights.log_total + observation.log_likelihood(tangent.at) - tangent.logs(tangent.at)
     noise = _added_noise(update.weights.shares, forecast.shares)
-    return Part(float(log_mass), update.moments, update.draws(count, rng), np.full(count, 1 / count), noise, gaussian)
+    return Part(
+        float(log_mass),
+        update.moments,
+        update.draws(count, rng),
+        np.full(count, 1 / count),
+        noise,
+        gaussian,
+        1 / (noise + 1 / count),
+    )
 
 
 def sampled_update(
@@ -112,6 +121,14 @@ def sampled_update(
         by_tangent = _added_noise(update.weights.shares, wide.shares) + _added_noise(weights.shares, control.shares)
         noise = min(by_tangent, 1 / weights.ess) if enough else by_tangent
         modes.append(
-            Part(weights.log_total - control.log_total, Moments(mean, covariance), points, weights.shares, noise, False)
+            Part(
+                weights.log_total - control.log_total,
+                Moments(mean, covariance),
+                points,
+                weights.shares,
+                noise,
+                False,
+                weights.ess,
+            )
         )
     return modes

@@ -7,7 +7,7 @@ import numpy as np
 
 from pfl_sim.filtering.base import Estimate
 from pfl_sim.filtering.model import Parts, draws_from
-from pfl_sim.filtering.weights import Weights, drawn_from, moments, resample
+from pfl_sim.filtering.weights import Weights, drawn_from, moments, resample, typical
 from pfl_sim.model.geometry import Floats, Indices
 
 
@@ -24,9 +24,9 @@ def weighted_estimate(points: Floats, weights: Weights, model: Parts) -> Estimat
     mean, covariance = moments(points, weights.shares, model.f.angles)
     # With so few, the covariance means nothing, however well they fit the measurements.
     collapsed = _effective_values(points, weights, model) < min(2 + model.f.size / 4, len(points))
-    likeliest, misfit = points[weights.shares.argmax()], np.inf if collapsed else None
+    plausible, misfit = points[typical(weights.shares)], np.inf if collapsed else None
     draws = partial(drawn_from, points, weights.shares)
-    return Estimate(mean, covariance, weights.log_total, weights.ess, likeliest=likeliest, misfit=misfit, draws=draws)
+    return Estimate(mean, covariance, weights.log_total, weights.ess, plausible=plausible, misfit=misfit, draws=draws)
 
 
 def _effective_values(points: Floats, weights: Weights, model: Parts) -> float:

@@ -39,7 +39,8 @@ class Stepper:
         if not math.isfinite(estimate.mean.dot(estimate.covariance.diagonal())):
             raise Lost("the estimate is not finite")
         if size := len(observation.value):
-            self.watch.add(observation.model.step.k, misfit(self._last, estimate, observation), size)
+            step = observation.model.step.k
+            self.watch.add(step, misfit(self._last, estimate, observation, self.watch.looks_closely(step)), size)
         else:
             estimate = estimate._replace(log_evidence=0.0)
         self._state, self._last = state, estimate

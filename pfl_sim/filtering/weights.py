@@ -42,6 +42,11 @@ def moments(points: Floats, shares: Floats, angles: Sequence[int] = ()) -> Momen
     return Moments(heaviest + shift, covariance)
 
 
+def typical(shares: Floats) -> int:
+    """A point that is as good as a draw. The heaviest is not: it tends to lie in a proposal's tail."""
+    return int(shares.cumsum().searchsorted(0.5))
+
+
 def drawn_from(points: Floats, shares: Floats, count: int, rng: np.random.Generator) -> Floats:
     return points.take(resample(shares, count, rng), axis=0)
 

@@ -34,5 +34,6 @@ class ExtendedKalman(Filter):
         P -= (by_H(P) - K_T.T.dot(R)).dot(K_T)
         P = P + P.T
         P *= 0.5
-        state = Estimate(means[0] + residual.dot(K_T), P, log_evidence, misfit=misfit)
+        mean = means[0] + residual.dot(K_T)
+        state = Estimate(mean, P, log_evidence, plausible=mean, misfit=misfit)
         return state, state

@@ -21,7 +21,7 @@ from pfl_sim.filtering.noise import JITTER
 from pfl_sim.filtering.observation import Observation
 from pfl_sim.filtering.symmetry import identical_targets, numbered_alike
 from pfl_sim.filtering.tangents import widening
-from pfl_sim.filtering.weights import Weights, by_rows, resample
+from pfl_sim.filtering.weights import Weights, by_rows, resample, typical
 from pfl_sim.flow.diffusion import Diffusion, OptimizedDiffusion, gromov_diffusion, no_diffusion
 from pfl_sim.flow.kernels import Kernels, Linearization, Linearize, migrate_kernels
 from pfl_sim.flow.moments import Moments
@@ -99,7 +99,7 @@ class MixtureFlow(Filter):
             mixture, _ = numbered_alike(mixture, state.targets)
         estimate = Estimate(
             *mixture.moments(model), masses.log_total, weights.ess, int(drawn.diverged.sum()),
-            likeliest=drawn.points.reshape(-1, model.f.size)[weights.shares.argmax()], predicted=predicted,
+            plausible=drawn.points.reshape(-1, model.f.size)[typical(weights.shares)], predicted=predicted,
             draws=partial(_cloud, mixture, model),
         )  # fmt: skip
         gaussian = state.gaussian and is_linear and model.process.gaussian

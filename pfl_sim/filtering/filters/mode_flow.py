@@ -36,7 +36,7 @@ from pfl_sim.filtering.observation import Observation
 from pfl_sim.filtering.search import NEGLIGIBLE, SAME, find_modes
 from pfl_sim.filtering.symmetry import identical_targets, numbered_alike
 from pfl_sim.filtering.tangents import Tangent
-from pfl_sim.filtering.weights import Weights, drawn_from
+from pfl_sim.filtering.weights import Weights, drawn_from, typical
 from pfl_sim.flow.kernels import Kernels
 from pfl_sim.flow.moments import Moments
 from pfl_sim.flow.stacks import whiteners
@@ -98,16 +98,14 @@ class ModeFlow(Filter):
             modes += [mode._replace(log_mass=mode.log_mass + np.log(share)) for mode in family]
 
         masses = Weights.from_logs(np.array([mode.log_mass for mode in modes]))
-        ess = 1 / sum(
-            share**2 * (mode.noise + 1 / len(mode.weights)) for share, mode in zip(masses.shares, modes, strict=True)
-        )
+        ess = 1 / (masses.shares**2).dot([1 / mode.ess for mode in modes])
         kept = np.flatnonzero(masses.shares > np.exp(-NEGLIGIBLE) * masses.shares.max())
         clouds = self._gathered([modes[each] for each in kept], masses.shares[kept], state.targets, model, rng)
         mixture = _mixture(np.array([cloud.share for cloud in clouds]), [cloud.moments for cloud in clouds])
         heaviest = modes[masses.shares.argmax()]
         estimate = Estimate(
             *mixture.moments(model), masses.log_total, ess,
-            heaviest=mixture.heaviest, likeliest=heaviest.points[heaviest.weights.argmax()], predicted=predicted,
+            heaviest=mixture.heaviest, plausible=heaviest.points[typical(heaviest.weights)], predicted=predicted,
             draws=partial(_draws, clouds),
         )  # fmt: skip
         return ModeState(clouds, state.targets), estimate
