@@ -35,7 +35,7 @@ _FIELDS = [
     ("ratio", float),  # this frame's log ratio
     ("duty", float),  # the probability that it sounds in a frame
     ("trials", float),  # the number of frames that `duty` rests on; the other sources' duty counts as one
-    ("strength", float),  # its log ratio when it was last heard; infinite until its second frame
+    ("strength", float),  # its usual log ratio when it sounds; infinite until its second frame
     ("heard_at", float),  # the time, the frame and the duty when it was last heard
     ("heard_in", np.int64),
     ("heard_duty", float),

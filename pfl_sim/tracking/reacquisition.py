@@ -18,7 +18,7 @@ from pfl_sim.tracking.motion import LOG_SWERVE, Motion, process_noise, swerve_di
 from pfl_sim.tracking.points import Points, expectation, log_gains, only, positions_of, spreads_of
 from pfl_sim.tracking.scans import UNHEARD, Detections, Scan
 
-_WEAK = 0.6  # of a track's last log ratio. Without it, the `turning` scenes of the benchmark lose their tracks
+_WEAK = 0.6  # of a track's usual log ratio. Without it, the `turning` scenes of the benchmark lose their tracks
 _MARGIN = 1.0  # in log odds: a link that is hardly better than a birth is not made, or `once each` is joined up
 
 
@@ -39,7 +39,7 @@ class _Pairs(NamedTuple):
 
 
 def in_doubt(ahead: Points, heard: Detections, slack: float, motion: Motion) -> Mask:
-    """The tracks that were heard much less well than last time, or by too few picks to check their position."""
+    """The tracks that were heard much less well than usual, or by too few picks to check their position."""
     weak = (heard.log_ratios < _WEAK * ahead["strength"]) | (ahead["strength"] > heard.log_ratios + slack)
     return weak | (spare_picks(heard.picks >= 0, motion.region.dimension) <= 0)
 

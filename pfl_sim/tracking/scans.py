@@ -47,7 +47,7 @@ class Scan(Protocol):
 
     @property
     def slack(self) -> float:
-        """How far a track's log ratio may fall below its last one before a search is worth its cost."""
+        """How far a track's log ratio may fall below its usual one before a search is worth its cost."""
 
     def update(self, predicted: Predicted, taken: Mask) -> Detections:
         """Update the known sources, which compete for the measurements."""

@@ -19,6 +19,7 @@ from pfl_sim.tracking.points import POINT, SURE, Points, join
 from pfl_sim.tracking.scans import Detections
 
 _LIFETIME = 100.0  # in times that a source sounds
+_RECENT = 0.2  # a frame's share in a track's usual log ratio, which follows the source as it moves
 
 Bytes = NDArray[np.uint8]
 
@@ -133,5 +134,6 @@ def _judge(point: Any) -> None:
     point["trials"] += 1.0
     point["duty"] += (point["heard"] - point["duty"]) / point["trials"]
     if gain > 0.0 and point["log_odds"] > 0.0:
-        point["strength"] = log_ratio
+        usual = log_ratio if math.isinf(point["strength"]) else point["strength"]
+        point["strength"] = usual + _RECENT * (log_ratio - usual)
         point["heard_at"], point["heard_in"], point["heard_duty"] = point["time"], point["frame"], point["duty"]
