@@ -10,11 +10,12 @@ from pfl_sim.cli.recording import print_tables, read, recording_options, write_r
 @click.command()
 @recording_options
 def locate(out: Path | None, assignments: Path | None, plot: Path | None, **given: Any) -> None:
-    """Find the sources in measured delays or arrival times.
+    """Find the sources in audio, or in measured delays or arrival times.
 
     FILE is a CSV file or a workbook. Arrival times have the columns frame (optional), receiver and time, or a column
     for each receiver. Delays have frame (optional), receiver_a, receiver_b and tdoa: the arrival at a minus the
     arrival at b. Several files are read as one; those with no receiver column are named after their receivers.
+    WAV and FLAC files are audio; the receivers then have the columns file and channel, or name the files.
     Only --receivers and --speed are needed; the rest is fitted, and printed.
     """
     request = read(out, assignments, plot, **given)
@@ -28,9 +29,13 @@ def locate(out: Path | None, assignments: Path | None, plot: Path | None, **give
 
     with announcing(announce_compilation):
         fitted = fit(request)
-        located = tabulate(check(estimate(fitted, shown=True)))
+        located = request.described(tabulate(check(estimate(fitted, shown=True))))
     write_results(request, located.sources, located.assignments, out, assignments)
-    if plot:
+    if plot and request.listening:
+        from pfl_sim.report.figures.spectrogram import plot_sounds
+
+        plot_sounds(fitted, request.listening, located.sources, plot)
+    elif plot:
         from pfl_sim.report.figures.located import plot_located
 
         plot_located(fitted, located, plot)

@@ -36,6 +36,15 @@ _OPTIONS = (
         help="Or LAT0,LAT1,LON0,LON1,ALT0,ALT1. Equal bounds fix an axis.  [default: around the array]",
     ),
     click.option(
+        "--band", metavar="LO,HI", help="Of audio: the frequencies to listen to, in Hz.  [default: nearly all]"
+    ),
+    click.option(
+        "--timing", metavar="NAME", default="auto", help="Of sounds in audio: correlation or onsets.  [default: auto]"
+    ),
+    click.option(
+        "--detections", type=PATH, metavar="FILE", help="Locate only these sounds: a table from Raven or BirdNET."
+    ),
+    click.option(
         "--noise-std", metavar="SECONDS", help="Standard deviation of one delay, or of one arrival." + _FITTED
     ),
     click.option("--p-d", metavar="P", help="Probability that a pair, or a receiver, detects a source." + _FITTED),
@@ -99,6 +108,9 @@ _OPTIONS = (
     click.option(
         "--assignments", type=PATH, metavar="FILE", help="Write which measurement went to which source, as CSV."
     ),
+    click.option(
+        "--measurements", "measured", type=PATH, metavar="FILE", help="Write the arrivals found in audio, as CSV."
+    ),
     click.option("--plot", type=PATH, metavar="FILE", help="Draw the result, as PNG, PDF, SVG or JPEG."),
     click.option(
         "--seed", type=click.IntRange(0), metavar="N", default=1, help="Seed of the estimator's random numbers."
@@ -114,18 +126,25 @@ def recording_options(command: Command) -> Command:
     return command
 
 
-def read(out: Path | None, assignments: Path | None, plot: Path | None, **given: Any) -> "Request":
-    """Check the outputs, and then read the inputs."""
+def read(
+    out: Path | None, assignments: Path | None, plot: Path | None, measured: Path | None, **given: Any
+) -> "Request":
+    """Check the outputs, and then read the inputs. What was measured in audio is written at once, lest it be lost."""
+    from pfl_sim.audio.clips import is_audio
     from pfl_sim.recordings.inputs import parse_columns
     from pfl_sim.recordings.request import read_request
 
-    outputs = [None if out == STANDARD_OUTPUT else out, assignments, plot]
-    check_outputs(outputs, [*given["measurements"], given["receivers"], given["truth"]])
+    outputs = [None if out == STANDARD_OUTPUT else out, assignments, plot, measured]
+    check_outputs(outputs, [*given["measurements"], given["receivers"], given["truth"], given["detections"]])
     if plot and plot.suffix.lower() not in _PLOT_FORMATS:
         raise InputError(f"--plot {plot}: the name should end in one of {', '.join(_PLOT_FORMATS)}")
     given |= {"method": _method(given["method"], given.pop("settings")), "columns": parse_columns(given["columns"])}
     given["select"] = parse_columns(given["select"], "--select: should be HEADING=VALUE, as in phase=P")
-    request = read_request(**given)
+    if measured and not any(map(is_audio, given["measurements"])):
+        raise InputError("--measurements: is for WAV and FLAC files, and none of the input is audio")
+    request = read_request(**given, progress=True)
+    if request.listening:
+        write_csv(measured, request.listening.measurements)
     if out and out.suffix.lower() == ".geojson" and request.site.geography is None:
         raise InputError(f"--out {out}: GeoJSON needs latitude and longitude, or --crs for the receivers' x and y")
     return request

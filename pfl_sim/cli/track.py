@@ -19,7 +19,7 @@ _OWN = ("frame_period", "acceleration_std", "speed_std", "longest_gap", "causal"
 @click.option("--longest-gap", metavar="SECONDS", help="The silence that ends a track.  [default: 30 of its sounds]")
 @click.option("--causal", is_flag=True, help="Use only the past, and neither smooth tracks nor extend them back.")
 def track(out: Path | None, assignments: Path | None, plot: Path | None, **given: Any) -> None:
-    """Follow moving sources through measured delays or arrival times.
+    """Follow moving sources through audio, or through measured delays or arrival times.
 
     FILE... is as for `locate`. A frame's time comes from its arrivals, from a column `time`, or from --frame-period.
     Only --receivers and --speed are needed; the rest is fitted, and printed.
@@ -27,7 +27,7 @@ def track(out: Path | None, assignments: Path | None, plot: Path | None, **given
     from pfl_sim.recordings.tracks.schedule import read_schedule
 
     own = {name: given.pop(name) for name in _OWN}
-    request = read(out, assignments, plot, **given)
+    request = read(out, assignments, plot, **given, windows_apart=True)
     schedule = read_schedule(request, **own)
 
     from pfl_sim.compiling.jit import announcing
@@ -38,9 +38,13 @@ def track(out: Path | None, assignments: Path | None, plot: Path | None, **given
 
     with announcing(announce_compilation):
         followed = follow(fit(request), schedule, shown=True)
-        tracked = tabulate(followed)
+        tracked = request.described(tabulate(followed))
     write_results(request, tracked.tracks, tracked.assignments, out, assignments)
-    if plot:
+    if plot and request.listening:
+        from pfl_sim.report.figures.spectrogram import plot_sounds
+
+        plot_sounds(followed.findings.fitted, request.listening, tracked.tracks, plot)
+    elif plot:
         from pfl_sim.report.figures.tracked import plot_tracked
 
         plot_tracked(followed, plot)

@@ -66,6 +66,9 @@ _USUAL = {
     "longitude": _words("longitude lon long lng", *_DEGREES),
     "track": _words("track target", *_NUMBERED),
     "start": _words("start begin from deploy deployed deployment", *_WHEN) - {"deployment"},
+    "file": _words("file filename filepath path audio audiofile wav"),
+    "channel": _words("channel chan ch", *_NUMBERED),
+    "file_start": _words("filestart recordingstart audiostart", "{}time", "{}utc"),
     "stop": _words("stop end until to recover recovered recovery retrieve retrieved retrieval", *_WHEN),
 }
 _POSSIBLE = {
@@ -173,6 +176,8 @@ def place_columns(headings: Sequence[str], layout: Layout, choices: Choices) -> 
             else:
                 taken.add(places[0])
                 placement.places[_placed_as(column, headings[places[0]], match, choices)] = places[0]
+    if "receiver" in wanted and "receiver" not in placement.matches and "channel" in placement.places:
+        placement.places["receiver"], placement.matches["receiver"] = placement.places["channel"], Match.USUAL
     return placement
 
 

@@ -84,7 +84,8 @@ def _named_rows(table: Table, may_recur: bool, crs: Crs | None) -> list[tuple[st
         raise InputError(f"{table.source}: has {len(table)} receivers; it needs 2 to {limits.RECEIVERS}")
     names, points = table.names("receiver"), coordinates(table, crs)
     for row, name in enumerate(names):
-        if not may_recur and name in names[:row]:
+        more_audio = "file" in table.columns and (points[row] == points[names.index(name)]).all()
+        if not (may_recur or more_audio) and name in names[:row]:
             hint = "; if it was moved, give each row a start and a stop" * bool(table.beside)
             raise table.fault(row, f"the receiver {quoted(name)} appears twice{hint}")
     if name.casefold() in ("total", "sum") and np.allclose(points[:-1].sum(axis=0), points[-1]):

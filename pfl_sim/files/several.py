@@ -19,7 +19,7 @@ _START = re.compile(r"(?<!\d)\d{8}[T_$ -]?\d{6}(?!\d)")  # of a recording, as re
 
 def joined(tables: Sequence[Table], paths: Sequence[Path | None], index: NameIndex) -> Table:
     """It has one more column, `file`. `paths` has None for a table from memory."""
-    owners = _owners(paths, index.names)
+    owners = owners_of(paths, index.names)
     tables = [_with_receiver(table, owner, index) for table, owner in zip(tables, owners, strict=True)]
     first = next((table for table in tables if len(table)), tables[0])
     tables = [table for table in tables if len(table)] or [first]
@@ -92,7 +92,7 @@ def _with_receiver(table: Table, owner: str | None, index: NameIndex) -> Table:
     return replace(table, grid=grid, placement=placement, columns=table.columns | {"receiver": cells})
 
 
-def _owners(paths: Sequence[Path | None], names: Sequence[str]) -> list[str | None]:
+def owners_of(paths: Sequence[Path | None], names: Sequence[str]) -> list[str | None]:
     """The receiver that each file, or else its folder, is named after, as in `R1_20240301.Table.1.selections.txt`."""
     spelt = {name: _spelling(name) for name in names}
 

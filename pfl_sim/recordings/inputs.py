@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -46,6 +46,9 @@ _ARRAYS = {
 }
 
 
+ReadTable = Callable[[Any, str, Expected], Table]  # from what the user gave, its name in messages, and its kind
+
+
 @dataclass(frozen=True)
 class ReadOptions:
     encoding: str | None = None
@@ -82,7 +85,8 @@ def parse_columns(
 def read_inputs(measurements: Any, receivers: Any, truth: Any, options: ReadOptions, speed: float) -> Inputs:
     """Each table is a path, a data frame, a mapping or an array; the measurements also a list of paths or data frames.
 
-    `speed` turns lengths of path into seconds.
+    `speed` turns lengths of path into seconds. Measurements that must first be made, as from audio, are a function
+    of the receivers and of a `ReadTable` for any table of its own.
     """
     unit, choices, zone = asked_unit(options.unit, speed), _choices(options.columns), named_zone(options.timezone)
     select = _texts(options.select, "select: should map headings to values, as in {'phase': 'P'}")
@@ -101,6 +105,16 @@ def read_inputs(measurements: Any, receivers: Any, truth: Any, options: ReadOpti
 
     array = read_receivers(ready(read(receivers, "receivers", (RECEIVERS, GEOGRAPHIC_RECEIVERS))), crs)
     _check_names(choices, array.names)
+    layouts = (GEOGRAPHIC_TRUTH, TRUTH) if array.geographic and not crs else (TRUTH, GEOGRAPHIC_TRUTH)
+    if callable(measurements):
+        if truth is not None:
+            read(truth, "truth", layouts)  # so that a fault in it does not wait for the audio
+
+        def read_own(given: Any, name: str, expected: Expected) -> Table:
+            tables.append(expected.table(_as_grid(given, name, expected, options)))
+            return ready(tables[-1])
+
+        measurements = measurements(array, read_own)
     parts, index = _parts(measurements), NameIndex(array.distinct)
     if len(parts) == 1:
         table = without_second_views(read(parts[0], "tdoas", (TDOAS, ARRIVALS), index))
@@ -112,7 +126,6 @@ def read_inputs(measurements: Any, receivers: Any, truth: Any, options: ReadOpti
             table.use("frame", len(table.grid.headings) - 1)
             table.placement.matches["frame"] = Match.CHOSEN
         tables.append(table)
-    layouts = (GEOGRAPHIC_TRUTH, TRUTH) if array.geographic and not crs else (TRUTH, GEOGRAPHIC_TRUTH)
     known = None if truth is None else read(truth, "truth", layouts)
     _check_options_were_used(tables, choices, options.sheet, select)
     table = ready(table)
@@ -183,6 +196,8 @@ def _as_grid(given: Any, name: str, expected: Expected, options: ReadOptions, ta
         return grid_from_columns(name, _data_frame_columns(given, name))
     if fields := getattr(getattr(given, "dtype", None), "names", None):
         return grid_from_columns(name, {heading: given[heading] for heading in fields})
+    if not set(expected.layouts) & _ARRAYS.keys():
+        return grid_from_columns(name, given if isinstance(given, Mapping) else {})
     layout, names = next(layout for layout in expected.layouts if layout in _ARRAYS), None
     if isinstance(given, Mapping):
         if layout is not RECEIVERS or "receiver" in given or expected.rank(list(map(str, given))) >= BARE:

@@ -34,6 +34,9 @@ def locate(
     select: Mapping[str, Any] | None = None,
     crs: Any = None,
     timezone: str | None = None,
+    band: Any = None,
+    timing: str = "auto",
+    detections: Any = None,
     seed: int = 1,
     jobs: int = 1,
     progress: bool = False,
@@ -44,7 +47,8 @@ def locate(
         tdoas: a file's path, a data frame, or an array. Delays have the columns frame (optional), receiver_a,
             receiver_b and tdoa: the arrival at a minus the arrival at b. Arrivals have frame (optional), receiver
             and time, or a column for each receiver. A list of paths or data frames is read as one table, and files with
-            no receiver column are named after their receivers. A masked entry is missing.
+            no receiver column are named after their receivers. A masked entry is missing. Paths of WAV or FLAC files
+            are audio, whose sounds are found first; the receivers then need the columns file and channel.
         receivers: the same, with receiver and x, y, z in metres or latitude, longitude, altitude; or a mapping of
             names to positions; or an (n, 3) array, whose receivers are named 0 to n - 1.
         speed: of propagation, in m/s.
@@ -66,6 +70,9 @@ def locate(
         select: the rows to use, by a column's value or values, as in {"phase": "P"}.
         crs: the projected system of x and y, such as "EPSG:32617". Results then have latitude and longitude too.
         timezone: of timestamps that state none, such as "Europe/Berlin".
+        band: (low, high) in Hz, for audio.
+        timing: of sounds in audio: "correlation", "onsets", or "auto" to tell from the data.
+        detections: a table with start and end, and perhaps low, high and label. Only these sounds are located.
         seed: of the estimator's random numbers.
         jobs: worker processes. With more than one, a script needs `if __name__ == "__main__":`.
         progress: show a progress bar.
@@ -73,11 +80,11 @@ def locate(
     Raises:
         InputError: for bad input. What is merely doubtful gives an `InputWarning`.
     """
-    request = read_request(
-        tdoas, receivers, truth, speed=speed, noise_std=noise_std, region=region, p_d=p_d, clutter_mean=clutter_mean,
-        model=model, method=method, cutoff=cutoff, order=order, tdoa_unit=tdoa_unit, flip_sign=flip_sign,
-        checks=checks, encoding=encoding, columns=columns, sheet=sheet, select=select, crs=crs, timezone=timezone,
-        seed=seed, jobs=jobs,
-    )  # fmt: skip
     with safe_interrupts():
-        return tabulate(check(estimate(fit(request), progress)))
+        request = read_request(
+            tdoas, receivers, truth, speed=speed, noise_std=noise_std, region=region, p_d=p_d,
+            clutter_mean=clutter_mean, model=model, method=method, cutoff=cutoff, order=order, tdoa_unit=tdoa_unit,
+            flip_sign=flip_sign, checks=checks, encoding=encoding, columns=columns, sheet=sheet, select=select, crs=crs,
+            timezone=timezone, band=band, timing=timing, detections=detections, progress=progress, seed=seed, jobs=jobs,
+        )  # fmt: skip
+        return request.described(tabulate(check(estimate(fit(request), progress))))

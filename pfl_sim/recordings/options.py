@@ -1,6 +1,7 @@
 """What the user says of a recording, checked. None stands for a value that is to be fitted."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BaseModel, Field, ValidationError, field_validator
@@ -28,6 +29,15 @@ class Options(Settings):
     @classmethod
     def _any_case(cls, given: Any) -> Any:
         return given.lower() if isinstance(given, str) else given
+
+
+@dataclass(frozen=True)
+class AudioOptions:
+    band: Any = None
+    timing: str = "auto"
+    detections: Any = None
+    windows_apart: bool = False  # each window of a long sound is a frame of its own, as a tracker wants it
+    progress: bool = False
 
 
 def as_options(kind: type[Checked], given: Mapping[str, Any]) -> Checked:

@@ -1,11 +1,14 @@
 """The first stage: everything that `locate` was given, read and checked."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
+from pfl_sim.audio.clips import is_audio
 from pfl_sim.errors import InputError
 from pfl_sim.inference.methods import Method
 from pfl_sim.model.arrivals import Array
@@ -14,9 +17,14 @@ from pfl_sim.model.propagation import Propagation
 from pfl_sim.model.settings import OspaSettings
 from pfl_sim.model.space import Space
 from pfl_sim.recordings.inputs import ArrivalRows, DelayRows, ReadOptions, Receivers, Truth, read_inputs
-from pfl_sim.recordings.options import Options, as_method, as_options
+from pfl_sim.recordings.options import AudioOptions, Options, as_method, as_options
 from pfl_sim.recordings.screening import check_array, check_load, screen
 from pfl_sim.recordings.site import Site
+
+if TYPE_CHECKING:
+    from pfl_sim.recordings.listening import Listening
+
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +37,7 @@ class Request:
     method: Method
     truth: Truth | None
     ospa: OspaSettings
+    listening: "Listening | None" = None  # if the measurements were made from audio
 
     @property
     def noun(self) -> str:
@@ -49,6 +58,9 @@ class Request:
     def surrounding_array(self) -> Array:
         """In the stated region, or else in a first one around the receivers."""
         return self.array(self.space or self.site.surroundings(self.options.speed, level=self.site.is_flat))
+
+    def described(self, result: Result) -> Result:
+        return result if self.listening is None else self.listening.describe(result)
 
     def array(self, space: Space) -> Array:
         return Array(self.site.local, space, Propagation(self.options.speed))
@@ -71,6 +83,11 @@ def read_request(
     select: Mapping[str, Any] | None = None,
     crs: Any = None,
     timezone: str | None = None,
+    band: Any = None,
+    timing: str = "auto",
+    detections: Any = None,
+    windows_apart: bool = False,
+    progress: bool = False,
     **stated: Any,
 ) -> Request:
     """The arguments are `locate`'s; `stated` are the fields of `Options`."""
@@ -78,8 +95,16 @@ def read_request(
     ospa = as_options(OspaSettings, {"cutoff": cutoff, "order": order})
     headings, rows_wanted = ({} if given is None else given for given in (columns, select))
     reading = ReadOptions(encoding, tdoa_unit, flip_sign, headings, sheet, rows_wanted, crs, timezone)
-    inputs = read_inputs(measurements, receivers, truth, reading, options.speed)
-    heard, rows = _without_silent_receivers(inputs.receivers, inputs.measurements)
+    audio = AudioOptions(band, timing, detections, windows_apart, progress)
+    if paths := _audio_files(measurements, audio, reading):
+        from pfl_sim.recordings.audio_inputs import read_audio  # tables need no signal processing
+
+        inputs, listening = read_audio(paths, receivers, truth, reading, region, options, audio)
+    else:
+        inputs, listening = read_inputs(measurements, receivers, truth, reading, options.speed), None
+    heard, rows = inputs.receivers, inputs.measurements
+    if listening is None or listening.sounds.kept:
+        heard, rows = _without_silent_receivers(heard, rows)
     site = Site.of(heard)
     space = None if region is None else site.stated_space(region)
     if options.model == "delays" and isinstance(rows, ArrivalRows) and rows.stream:
@@ -88,12 +113,26 @@ def read_request(
     check_array(array, rows, options)
     check_load(array, rows, chosen)
     used, impossible = screen(array, rows, options)
-    request = Request(site, rows, used, space, options, chosen, inputs.truth, ospa)
+    request = Request(site, rows, used, space, options, chosen, inputs.truth, ospa, listening)
     if impossible:
         from pfl_sim.recordings.calibration.misreadings import refuse_impossible  # only now is an estimator needed
 
         refuse_impossible(request, impossible)
     return request
+
+
+def _audio_files(measurements: Any, audio: AudioOptions, reading: ReadOptions) -> list[Path]:
+    """Empty, if the measurements are tables. A dead battery can leave a file with nothing to tell its kind by."""
+    given = measurements if isinstance(measurements, list | tuple) else [measurements]
+    paths = [Path(path) for path in given if isinstance(path, str | os.PathLike)]
+    if any(map(is_audio, paths)):
+        misplaced, cause = {"unit": reading.unit, "flip-sign": reading.flip_sign or None}, "is for tables, and"
+    else:
+        misplaced = {"band": audio.band, "timing": audio.timing != "auto" or None, "detections": audio.detections}
+        paths, cause = [], "is for WAV and FLAC files, and none of"
+    for option in (option for option, value in misplaced.items() if value is not None):
+        raise InputError(f"--{option}: {cause} the input is audio")
+    return paths
 
 
 def _without_silent_receivers(

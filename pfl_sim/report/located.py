@@ -20,8 +20,7 @@ def _time(time: object) -> str:
 def located_table(request: Request, located: Located) -> Table:
     sources, axes = located.sources, request.site.axes
     columns = {} if request.is_stream else {"frame": sources["frame"].map(str)}
-    if "time" in sources:
-        columns["time"] = sources["time"].map(_time)
+    columns |= {name: sources[name].map(_time) for name in ("time", "end", "label") if name in sources}
     for name in (*axes, "existence"):
         columns[name] = sources[name].map(("{:.7f}" if name in ("latitude", "longitude") else "{:.3f}").format)
     columns |= {name: sources[name].map("{:.3g}".format) for name in ("std_x", "std_y", "std_z")}
@@ -64,6 +63,12 @@ def settings_table(fitted: Fitted) -> Table:
         rows.append(
             [f"{correction.name.capitalize()}s corrected", "all" if None in blamed else str(len(blamed)), "fitted"]
         )
+    if listening := request.listening:
+        band, stated = listening.band, listening.options
+        rows[:1] = [
+            ["Band", f"{band.low:g} to {band.high:g} Hz", "from the sample rate" if stated.band is None else "stated"],
+            ["Timing", listening.sounds.way, "chosen from the audio" if stated.timing == "auto" else "stated"],
+        ]
     return Table("Settings", ["Setting", "Value", "Origin"], rows, text_columns=3)
 
 

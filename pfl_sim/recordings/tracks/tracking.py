@@ -41,10 +41,10 @@ def track(
         InputError: for bad input. What is merely doubtful gives an `InputWarning`.
     """
     inspect.signature(locate).bind(tdoas, receivers, **options)  # a wrong keyword is a TypeError, as it is there
-    request = read_request(tdoas, receivers, **options)
+    request = read_request(tdoas, receivers, **options, windows_apart=True, progress=progress)
     schedule = read_schedule(
         request, frame_period=frame_period, acceleration_std=acceleration_std, speed_std=speed_std,
         longest_gap=longest_gap, causal=causal,
     )  # fmt: skip
     with safe_interrupts():
-        return tabulate(follow(fit(request), schedule, progress))
+        return request.described(tabulate(follow(fit(request), schedule, progress)))
