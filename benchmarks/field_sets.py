@@ -1,6 +1,6 @@
 """Public recordings of arrival times, and how a table of sources is scored against each.
 
-They are not part of this project: PFLSIM_DATA names their folder, and docs/real-data.md says where they are from.
+They are not part of this project: PFLSIM_DATA names their folder, and docs/evidence.md says where they are from.
 Run alone, this prints the baseline's figures.
 """
 

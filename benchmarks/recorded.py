@@ -1,6 +1,6 @@
 """PFL-R and the consensus baseline on public recordings of delays, which are not part of this project.
 
-PFLSIM_DATA names their folder. docs/real-data.md says where they are from.
+PFLSIM_DATA names their folder. docs/evidence.md says where they are from.
 """
 
 import os

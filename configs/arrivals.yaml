@@ -1,5 +1,5 @@
 # Every method on arrival times, with ten hydrophones round a 1 km square of sea.
-# docs/arrival-studies.md explains the keys, and has the results.
+# docs/config.md explains the keys, and docs/performance.md has the results.
 
 problem: arrivals
 scenario:

@@ -1,4 +1,4 @@
-"""Other people's recordings, which are not part of this project. docs/real-data.md says where they are from."""
+"""Other people's recordings, which are not part of this project. docs/evidence.md says where they are from."""
 
 import pytest
 

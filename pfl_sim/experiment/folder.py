@@ -1,4 +1,4 @@
-"""Reads a results folder. docs/results.md describes the format.
+"""Reads a results folder. docs/commands.md describes the format.
 
 `manifest.json` says what was asked for, and `records.jsonl` has one line for each finished run.
 Everything else in the folder is derived from those two.

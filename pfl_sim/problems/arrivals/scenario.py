@@ -1,4 +1,4 @@
-"""The `scenario` section of an arrivals config. docs/arrival-studies.md explains the keys."""
+"""The `scenario` section of an arrivals config. docs/config.md explains the keys."""
 
 import math
 from typing import Annotated, Any

@@ -1,4 +1,4 @@
-"""What a case of the TDOA problem is given, and what a run of it records. docs/results.md explains the fields."""
+"""What a case of the TDOA problem is given, and what a run of it records. docs/commands.md explains the fields."""
 
 from pathlib import Path
 from typing import Annotated, Any
