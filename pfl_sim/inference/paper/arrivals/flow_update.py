@@ -20,10 +20,7 @@ from pfl_sim.inference.paper.arrivals.measurement import POSITION, STATE_SIZE, P
 from pfl_sim.inference.paper.arrivals.migration import migrate_pairs
 from pfl_sim.inference.paper.arrivals.weighting import ONE
 from pfl_sim.model.arrivals import Array
-from pfl_sim.model.compiled.propagation import (
-    Medium,
-    medium_of,
-)
+from pfl_sim.model.compiled.propagation import Medium, medium_of
 from pfl_sim.model.geometry import Floats, Indices
 
 

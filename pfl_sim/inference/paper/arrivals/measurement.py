@@ -9,10 +9,7 @@ from pfl_sim.flow.compiled.tdoa import curvature_variance
 from pfl_sim.flow.kernels import Kernels
 from pfl_sim.model.compiled.algebra import Vector, dot, plus, vector_at
 from pfl_sim.model.compiled.projection import place
-from pfl_sim.model.compiled.propagation import (
-    Medium,
-    range_from,
-)
+from pfl_sim.model.compiled.propagation import Medium, range_from
 from pfl_sim.model.geometry import Floats, Indices
 
 # A state is a position and then u, the time in metres at which the sound reaches the first receiver.

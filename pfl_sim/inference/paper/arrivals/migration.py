@@ -8,9 +8,7 @@ from pfl_sim.flow.kernels import Kernels
 from pfl_sim.flow.schedule import Grid
 from pfl_sim.inference.paper.arrivals.measurement import Pairs, U, range_difference
 from pfl_sim.model.compiled.algebra import Symmetric, Vector, blend, dot, plus, plus_outer, scaled, times, vector_at
-from pfl_sim.model.compiled.propagation import (
-    Medium,
-)
+from pfl_sim.model.compiled.propagation import Medium
 from pfl_sim.model.geometry import Floats
 
 

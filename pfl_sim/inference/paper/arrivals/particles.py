@@ -18,9 +18,7 @@ from pfl_sim.inference.paper.arrivals.measurement import STATE_SIZE
 from pfl_sim.inference.paper.arrivals.receiver_loop import GATE, Turn
 from pfl_sim.model.arrivals import Array
 from pfl_sim.model.compiled.projection import Projection, place, projection_of
-from pfl_sim.model.compiled.propagation import (
-    local_range,
-)
+from pfl_sim.model.compiled.propagation import local_range
 from pfl_sim.model.geometry import Floats, Indices
 from pfl_sim.model.propagation import Propagation
 

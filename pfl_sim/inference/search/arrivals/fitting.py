@@ -33,9 +33,7 @@ from pfl_sim.model.compiled.algebra import (
 )
 from pfl_sim.model.compiled.errors import firm_density, log_firm_density, wrong_density
 from pfl_sim.model.compiled.projection import Place, place
-from pfl_sim.model.compiled.propagation import (
-    range_from,
-)
+from pfl_sim.model.compiled.propagation import range_from
 from pfl_sim.model.geometry import Indices
 
 SPARE_ROW = constant(0)  # of a table of fits: where `fit` works

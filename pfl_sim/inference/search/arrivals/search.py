@@ -46,9 +46,7 @@ from pfl_sim.inference.search.arrivals.uncertainty import (
     note_ghost,
     note_loser,
 )
-from pfl_sim.inference.search.gauss_newton import (
-    clip,
-)
+from pfl_sim.inference.search.gauss_newton import clip
 from pfl_sim.inference.search.thresholds import CONTENDER, NEGLIGIBLE
 from pfl_sim.model.arrivals import Array, ArrivalSetup, Pulses
 from pfl_sim.model.compiled.algebra import covariance_at, dot, plus, store_kernel, vector_at

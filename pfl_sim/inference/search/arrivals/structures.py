@@ -16,10 +16,7 @@ from pfl_sim.inference.paper.delays.births import tile
 from pfl_sim.model.arrivals import ECHO_SCALES, Array, ArrivalSetup, Pulses
 from pfl_sim.model.compiled.algebra import KERNEL_WIDTH, Vector
 from pfl_sim.model.compiled.errors import RangeErrors, range_errors
-from pfl_sim.model.compiled.propagation import (
-    Medium,
-    medium_of,
-)
+from pfl_sim.model.compiled.propagation import Medium, medium_of
 from pfl_sim.model.geometry import Floats, Indices
 
 

@@ -7,31 +7,12 @@ import numpy as np
 
 from pfl_sim.compiling.by_reference import by_reference
 from pfl_sim.compiling.jit import inlined, subroutine
-from pfl_sim.inference.search.arrivals.fitting import (
-    Expected,
-    count_spare,
-    expect,
-    least_squares,
-    odds_to_hear,
-    weigh,
-)
+from pfl_sim.inference.search.arrivals.fitting import Expected, count_spare, expect, least_squares, odds_to_hear, weigh
 from pfl_sim.inference.search.arrivals.likelihood import nearest_free
 from pfl_sim.inference.search.arrivals.state import NOBODY, SearchState, hand_over
 from pfl_sim.inference.search.arrivals.structures import Heard, Model
-from pfl_sim.inference.search.gauss_newton import (
-    NEWTON_STEPS,
-    clip,
-    uniform_precision,
-)
-from pfl_sim.model.compiled.algebra import (
-    Symmetric,
-    Vector,
-    plus,
-    plus_outer,
-    store_kernel,
-    times,
-    vector_at,
-)
+from pfl_sim.inference.search.gauss_newton import NEWTON_STEPS, clip, uniform_precision
+from pfl_sim.model.compiled.algebra import Symmetric, Vector, plus, plus_outer, store_kernel, times, vector_at
 from pfl_sim.model.compiled.errors import firm_density, wrong_density
 from pfl_sim.model.compiled.picks import same_picks, same_place, share_in_common
 from pfl_sim.model.geometry import Floats, Indices

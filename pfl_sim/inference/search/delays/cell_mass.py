@@ -19,9 +19,7 @@ from pfl_sim.flow.compiled.intrinsics import larger
 from pfl_sim.flow.compiled.tdoa import count_below
 from pfl_sim.inference.search.delays.fitting import Measured
 from pfl_sim.model.compiled.algebra import Vector, vector_at
-from pfl_sim.model.compiled.propagation import (
-    mean_range,
-)
+from pfl_sim.model.compiled.propagation import mean_range
 from pfl_sim.model.geometry import Floats
 
 BLOCK = 64  # cells weighed together, so that their loops vectorise

@@ -34,9 +34,7 @@ from pfl_sim.model.compiled.algebra import (
     times,
     vector_at,
 )
-from pfl_sim.model.compiled.propagation import (
-    local_range_difference,
-)
+from pfl_sim.model.compiled.propagation import local_range_difference
 from pfl_sim.model.geometry import Floats, Indices, Mask
 from pfl_sim.model.propagation import Propagation
 

@@ -10,9 +10,7 @@ from pfl_sim.compiling.jit import compiled
 from pfl_sim.flow.compiled.tdoa import count_below
 from pfl_sim.inference.search.delays.fitting import Measured, linearize_sensor, without_pick
 from pfl_sim.inference.search.delays.structures import Fits, FrameFitter
-from pfl_sim.inference.search.gauss_newton import (
-    LEVERAGE,
-)
+from pfl_sim.inference.search.gauss_newton import LEVERAGE
 from pfl_sim.inference.search.thresholds import CONTENDER
 from pfl_sim.model.compiled.algebra import covariance_at, dot, times, vector_at
 from pfl_sim.model.geometry import Floats, Indices
