@@ -6,6 +6,8 @@ import numpy as np
 
 from pfl_sim.model.geometry import Floats, Mask
 
+_MOST = 2 / 3  # of the receivers that two sounds have in common, whose delays must be the same
+
 
 class Candidate(NamedTuple):
     """One sound, or a window of a long one."""
@@ -17,6 +19,7 @@ class Candidate(NamedTuple):
     log_agreement: float  # the log odds that its arrivals come from one position in the region, and are not at random
     tolerance: float  # s, within which they fit
     plain: bool = True  # its arrivals needed no geometry to be told from other peaks, and all of them agree
+    log_choices: float = 0.0  # of how many distinct delays geometry could choose among, to make it fit
     leftover: bool = False  # it was found in what a louder sound left, so it may be that one's echo
     steady: bool = False  # it does not stand out from the background, but is part of it
     pitches: tuple[float, float] | None = None  # Hz, if it is a tone
@@ -32,3 +35,17 @@ class Candidate(NamedTuple):
     def last(self) -> float:
         """When it had ended at every receiver."""
         return float(np.nanmax(self.arrivals)) + self.duration
+
+    def after(self, other: "Candidate") -> Floats:
+        """How much later it began, at each receiver that agrees on both."""
+        return (self.arrivals - other.arrivals)[self.agreeing & other.agreeing]
+
+    def overlaps(self, other: "Candidate", slack: float) -> bool:
+        return self.first <= other.last + slack and other.first <= self.last + slack
+
+    def has_delays_of(self, other: "Candidate", within: float = 0.0) -> bool:
+        """To `within` seconds, or as well as they are known."""
+        if len(lags := self.after(other)) < min(3, len(self.arrivals)):
+            return False
+        within = max(within, 2 * np.hypot(self.tolerance, other.tolerance))
+        return bool((np.abs(lags - np.median(lags)) <= within).mean() > _MOST)

@@ -15,13 +15,15 @@ from pfl_sim.audio.candidates import Candidate
 from pfl_sim.audio.matching import Matcher
 from pfl_sim.audio.measuring import Aligned, Chance
 from pfl_sim.audio.pairs import WINDOW, Pairs, Window
-from pfl_sim.audio.weighing import Weigher
+from pfl_sim.audio.weighing import TOLERANCES, Peaks, Weigher
 from pfl_sim.model.geometry import Floats
 
 _SOUNDS, _UNFIT = 6, 2  # a window is searched until it has given so many, or so many that fit no position
 _PROMINENT = 10  # times the noise's power, which one cell of noise in 20,000 has
 _LINGERING = 0.7  # the share of a frame's power that rings on into the next: a reverberation time of 0.6 s
+_LEAKAGE = 10  # times what the window's side lobes let through, below which a cell is not its own
 _SURE = np.log(500)  # log odds for which a match is worth locating, and a position worth remembering
+_SLIP = 0.4  # the chance that a tone's envelope points to the cycle beside the right one
 _REST = 3  # windows that are passed over after one whose background was empty, which makes quiet hours quick
 _DIRECT = 0.3  # the least share of the best match's strength for one from the region to be preferred; `room_*`
 
@@ -40,10 +42,13 @@ def _passes(block: Block, pairs: Pairs) -> list[_Pass]:
     A cell weighs more the further it is above what came before, as the direct sound is and its echoes are not.
     """
     power = power_of(block.spectra) * block.band.inside
+    apart = np.abs(np.subtract.outer(*[np.arange(power.shape[2], dtype=np.float32)] * 2))
+    # What a frame's window leaks from a loud tone has that tone's phase, and would match best at no lag at all.
+    power *= power > power @ np.where(apart > 1, _LEAKAGE / (4 * apart**2 - 1) ** 2, 0)
     before = np.zeros_like(power)
     for frame in range(1, power.shape[1]):
         before[:, frame] = _LINGERING * before[:, frame - 1] + (1 - _LINGERING) * power[:, frame - 1]
-    weights = np.log1p(power / (1 + before))
+    weights = np.sqrt(np.log1p(power) * np.log1p(power / (1 + before)))
     # No frequency gets much more weight than noise has, or a few harmonics would ring through every correlation.
     usual = np.abs(ndimage.uniform_filter1d(weights**2, WINDOW, axis=1)) + np.float32(np.log(2) ** 2)
     every = _Pass(block.spectra * (weights / np.sqrt(usual * power + np.finfo(np.float32).eps)), np.ones(len(power)))
@@ -74,21 +79,27 @@ class Correlator:
 
     def _in_window(self, frame: int) -> Iterator[Candidate]:
         block, frames = self._block, slice(frame, frame + self._pairs.stride + self._pairs.overlap)
-        kept, count = np.ones(block.spectra[:, frames].shape, np.bool_), 0
+        start, blur = block.start + frame * block.band.step, TOLERANCES[0] * self._pairs.array.crossing
+        kept, found = np.ones(block.spectra[:, frames].shape, np.bool_), list[Candidate]()
         loud = self._excess[:, frames].sum(axis=1) > _SURE
         for spectra, busy, steady in self._worth_trying(int(loud.sum())):
             chance, unfit = Chance(np.where(loud, busy, 1), self._strays), 0
-            while count < _SOUNDS and unfit < _UNFIT:
-                if (sound := self._best(Window(self._pairs, spectra[:, frames] * kept), chance)) is None:
+            while len(found) < _SOUNDS and unfit < _UNFIT:
+                if (aligned := self._best(Window(self._pairs, spectra[:, frames] * kept), chance)) is None:
                     break
-                start = block.start + frame * block.band.step
-                candidate, anew = sound.measured(self._weigher, start, self._known, leftover=count > 0)
-                yield candidate._replace(steady=steady)
+                sound, anew = aligned.measured(self._weigher, start, self._known, leftover=bool(found))
+                sound = sound if sound.pitches is None else self._by_envelope(sound, frames)
+                # A source that moves leaves more of itself close by.
+                if not any(
+                    sound.has_delays_of(other, blur) and sound.overlaps(other, block.band.step) for other in found
+                ):
+                    yield sound._replace(steady=steady)
+                    if anew > _SURE:
+                        self._remember(sound)
+                found.append(sound)
+                kept &= ~aligned.cells()
+                unfit += sound.log_agreement < 0 and not sound.plain
                 self._rest *= not steady
-                if anew > _SURE:
-                    self._remember(candidate)
-                kept &= ~sound.cells()
-                count, unfit = count + 1, unfit + (candidate.log_agreement < 0 and not candidate.plain)
 
     def _worth_trying(self, loud: int) -> list[_Pass]:
         """`loud` is how many receivers have something that stands out.
@@ -109,10 +120,41 @@ class Correlator:
             return None
         if (sound := Aligned(window, free, chance)).log_odds < _SURE:
             return None
-        steered = self._matcher.steered(window.curves, chance.busy, self._known, sound.is_tonal)
+        steered = self._matcher.steered(window.curves, chance.busy, self._known, sound.needs_cycles)
         if len(steered.members) >= self._fewest and steered.strength > _DIRECT * free.strength:
             return Aligned(window, steered, chance)
         return sound if len(free.members) >= self._fewest else None
+
+    def _by_envelope(self, tone: Candidate, frames: slice) -> Candidate:
+        """A tone's cycles are told apart by its envelope, which whitening flattens and the window's ends cut.
+
+        So it is timed again as it was recorded. Echoes can spoil that, so the better fit stands.
+        """
+        assert tone.pitches is not None
+        band, (low, high) = self._block.band, tone.pitches
+        near = np.abs(band.frequencies - (low + high) / 2) < 2 * (high - low) + WINDOW / 2 * band.frequencies[1]
+        longer = self._block.spectra[:, max(frames.start - WINDOW, 0) : frames.stop + WINDOW] * near
+        members = np.flatnonzero(np.isfinite(tone.arrivals))
+        lags = Window(self._pairs, longer).by_envelopes(members, first := int(np.nanargmin(tone.arrivals)))
+        cycles, others = np.arange(-1, 2), members != first
+        odds = np.where(cycles, _SLIP / 2, 1 - _SLIP) * 2 * self._pairs.reaches[first, members[others], None]
+        times = lags[others, None] + cycles * 2 / (low + high)
+        peaks = Peaks(members[others].repeat(len(cycles)), times.ravel(), np.zeros(times.size), np.log(odds).ravel())
+        fit = self._weigher.weigh(first, peaks, int(others.sum()))
+        if fit.log_odds <= tone.log_agreement or len(fit.picks) < others.sum():
+            return tone
+        arrivals = np.full(len(tone.arrivals), np.nan)
+        arrivals[[first, *members[others]]] = np.nanmean(tone.arrivals[members] - lags) + np.append(
+            0, peaks.lags[fit.picks]
+        )
+        return tone._replace(
+            arrivals=arrivals,
+            agreeing=np.isfinite(arrivals),
+            log_rate=tone.log_rate + tone.log_agreement - fit.log_odds,
+            log_agreement=fit.log_odds,
+            tolerance=fit.tolerance,
+            scatter=fit.scatter,
+        )
 
     def _remember(self, sound: Candidate) -> None:
         arrivals = np.where(sound.agreeing, sound.arrivals, np.nan)

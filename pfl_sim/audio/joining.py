@@ -5,9 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from pfl_sim.audio.candidates import Candidate
-from pfl_sim.model.geometry import Floats
-
-_MOST = 2 / 3  # of the receivers that two have in common, whose delays must be the same
 
 
 def join(candidates: Sequence[Candidate], gap: float, blur: float) -> list[Candidate]:
@@ -27,17 +24,6 @@ def join(candidates: Sequence[Candidate], gap: float, blur: float) -> list[Candi
         else:
             group.add(candidate)
     return sorted((group.whole() for group in groups), key=lambda own: own.first)
-
-
-def _differences(one: Candidate, other: Candidate) -> Floats:
-    return (one.arrivals - other.arrivals)[one.agreeing & other.agreeing]
-
-
-def _same_delays(one: Candidate, other: Candidate, within: float = 0.0) -> bool:
-    if len(differences := _differences(one, other)) < min(3, len(one.arrivals)):
-        return False
-    within = max(within, 2 * np.hypot(one.tolerance, other.tolerance))
-    return bool((np.abs(differences - np.median(differences)) <= within).mean() > _MOST)
 
 
 def _slip(one: Candidate, other: Candidate) -> float:
@@ -61,16 +47,16 @@ class _Group:
 
     def takes(self, candidate: Candidate, gap: float, blur: float) -> bool:
         first = self._first
-        if not _same_delays(
-            candidate, first, max(_slip(candidate, first), blur * (candidate.leftover or first.leftover))
+        if not candidate.has_delays_of(
+            first, max(_slip(candidate, first), blur * (candidate.leftover or first.leftover))
         ):
             return False
-        after = np.median(_differences(candidate, first)) - self._end
+        after = np.median(candidate.after(first)) - self._end
         return bool(after <= max(gap, -min(candidate.duration, self._end) / 2))
 
     def add(self, candidate: Candidate) -> None:
         self._members.append(candidate)
-        self._shifts.append(float(np.median(_differences(candidate, self._first))))
+        self._shifts.append(float(np.median(candidate.after(self._first))))
         self._end = max(self._end, self._shifts[-1] + candidate.duration)
 
     def whole(self) -> Candidate:
@@ -78,7 +64,7 @@ class _Group:
         if len(self._members) == 1:
             return self._first
         best, start = max(self._members, key=lambda own: own.log_agreement), min(self._shifts)
-        alike = np.array([own is best or _same_delays(own, best) for own in self._members])
+        alike = np.array([own is best or own.has_delays_of(best) for own in self._members])
         arrivals = (np.array([own.arrivals for own in self._members]) - np.array(self._shifts)[:, None] + start)[alike]
         agreeing = np.array([own.agreeing for own in self._members])[alike]
         usable = np.where(agreeing.any(axis=0), agreeing, np.isfinite(arrivals))

@@ -12,10 +12,11 @@ from pfl_sim.audio.candidates import Candidate
 from pfl_sim.audio.clips import Samples
 from pfl_sim.audio.matching import Match
 from pfl_sim.audio.pairs import Window, turns
-from pfl_sim.audio.weighing import Peaks, Weigher, log_choices
+from pfl_sim.audio.weighing import TOLERANCES, Peaks, Weigher, log_choices
 from pfl_sim.model.geometry import Floats, Mask
 
 _CLICK = 3  # frames, and bins, that one click or one tone reaches
+_COINCIDENCES = 4  # of clicks, in one window; more would fill it
 _PEAKS = 10  # of one receiver: half the highest, and half the nearest to its lag
 _LIKENESS = 6  # the odds that a peak is the direct sound's go as this power of its height: 1 to 64 at half the highest
 _HEARD = np.log(1000)  # log odds against noise, for a peak to be listed even though it fits no position
@@ -59,11 +60,14 @@ class Aligned:
     @cached_property
     def log_odds(self) -> float:
         """That its members have one sound, against noise or clicks of their own."""
-        (first, *members), parts = self._match.members, self._matching[1:].sum(axis=2)
-        scores, click = self._match.scores[members], ndimage.convolve1d(parts, np.ones(_CLICK), mode="constant").max(1)
-        # Any two clicks are alike, so only the rest of the match speaks against them.
-        lasting = 1 - click / np.maximum(parts.sum(axis=1), np.abs(click) + _TINY)
-        by_click = np.log(2 * self._chance.strays[members]) + special.log_ndtr(-scores * lasting)
+        first, *members = self._match.members
+        scores, strays = self._match.scores[members], self._chance.strays[members]
+        # Any two clicks are alike. So each count of clicks that coincide is weighed, with the rest put down to noise.
+        rests = _without_clicks(self._matching[1:].sum(axis=2))
+        seconds = self._window.spectra.shape[1] * self._band.step
+        another = np.minimum(strays * seconds * self._chance.strays[self._match.members].sum() / self._band.width, 1)
+        counts = np.log(another)[:, None] * np.arange(rests.shape[1]) + special.log_ndtr(-scores[:, None] * rests)
+        by_click = np.log(2 * strays) + np.logaddexp.reduce(counts, axis=1)
         by_noise = np.log(self._band.width * self._chance.busy[members]) - scores**2 / 2
         expected = np.logaddexp(by_noise, by_click) + np.log(2 * self._window.pairs.reaches[first, members])
         return float(-expected.sum() - log_choices(int(self._window.live.sum()) - 1, len(members)))
@@ -79,6 +83,11 @@ class Aligned:
     def is_tonal(self) -> bool:
         low, middle, high = self._quartiles
         return bool(high - low < _TONAL * middle)
+
+    @property
+    def needs_cycles(self) -> bool:
+        """Whether it is a tone whose cycles are long enough for the array's geometry to tell them apart."""
+        return self.is_tonal and bool(self._quartiles[1] * TOLERANCES[-1] * self._window.pairs.array.crossing < 1 / 2)
 
     def cells(self) -> Mask:
         """(receivers, frames, bins): those that match beyond chance."""
@@ -100,7 +109,7 @@ class Aligned:
         anchor = max(self._match.members, key=lambda member: tops[member].heights[0] ** 2 / tops[member].heights.max())
         peaks, highest = self._peaks(tops, anchor)
         others = len(np.unique(peaks.receiver_of))
-        anew = weigher.weigh(anchor, peaks, others, self.is_tonal)
+        anew = weigher.weigh(anchor, peaks, others, self.needs_cycles)
         again = weigher.again(peaks, others, [arrivals - arrivals[anchor] for arrivals in known])
         best = max([anew, *again], key=lambda agreement: agreement.log_odds)
         picked = np.full(len(tops), np.nan)
@@ -117,7 +126,8 @@ class Aligned:
             log_rate=float(np.log(trials) - self.log_odds - best.log_odds),
             log_agreement=best.log_odds,
             tolerance=float(np.hypot(best.tolerance, np.median(peaks.widths[best.picks]))),
-            plain=bool(enough and (picked == highest)[heard].all()),
+            plain=bool(enough and (np.abs(picked - highest) <= TOLERANCES[1] * pairs.array.crossing)[heard].all()),
+            log_choices=float(np.log1p(2 * np.ptp(self._quartiles) * pairs.array.crossing)),
             leftover=leftover,
             pitches=(self._quartiles[0], self._quartiles[2]) if self.is_tonal else None,
             scatter=best.scatter,
@@ -139,7 +149,10 @@ class Aligned:
         for receiver, (times, heights) in enumerate(tops):
             if receiver == anchor or not len(times):
                 continue
-            lags, likeness = times - tops[anchor].times[0], (heights / heights.max()) ** _LIKENESS
+            lags = times - tops[anchor].times[0]
+            possible = np.abs(lags) <= max(self._window.pairs.plausible[anchor, receiver], np.abs(lags).min())
+            lags, heights = lags[possible], heights[possible]
+            likeness = (heights / heights.max()) ** _LIKENESS
             gaps = np.log(2 * self._window.pairs.reaches[anchor, receiver] * likeness / likeness.sum())
             by_noise = heights**2 / 2 - np.log(self._band.width * self._chance.busy[receiver])
             if by_noise.max() > gaps.max() + _HEARD:
@@ -153,6 +166,16 @@ class Aligned:
         sums = np.append(0, self._matching.sum(axis=(0, 2)).clip(0).cumsum())
         frames = np.interp(sums[-1] * np.array(_EXTENT), sums, np.arange(len(sums))) + 0.5 - self._early
         return frames[0] * self._band.step, frames[1] * self._band.step
+
+
+def _without_clicks(parts: Samples) -> Floats:
+    """(members, counts): the share of each one's match, by frames, that is left without its best click, best two..."""
+    left, rests = parts.astype(float), []
+    for _ in range(_COINCIDENCES):
+        best = ndimage.convolve1d(left, np.ones(_CLICK), mode="constant").argmax(axis=1)
+        left *= np.abs(np.arange(left.shape[1]) - best[:, None]) > _CLICK // 2
+        rests.append(left.sum(axis=1).clip(0) / np.maximum(parts.sum(axis=1), _TINY))
+    return np.column_stack(rests).clip(max=1)
 
 
 def _highest(times: Floats, curve: Samples, due: float | None) -> _Tops:

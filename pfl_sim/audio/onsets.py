@@ -15,7 +15,8 @@ from pfl_sim.model.geometry import Floats, Indices
 _CELL = 2  # the energy is summed in cells of so many times 1 / bandwidth
 _AFTER, _BEFORE = 12, 96  # cells that are compared, on the two sides of an onset
 _CHANCE = 1e-5  # that steady noise makes an onset of one comparison
-_TAIL = 2.0  # stray onsets get rarer as this power of their strength
+_THRESHOLD = np.log(fdtri(2 * _CELL * _AFTER, 2 * _CELL * _BEFORE, 1 - _CHANCE))
+_TAIL = 2.0  # stray onsets get rarer as a power of their strength, which is fitted and is at most this
 _ECHO = 0.5  # s, the usual lag of an echo among buildings or hills
 _FADED = 0.1  # of its first power, at which a sound has ended
 _FORERUNNER = 0.01  # of the peak power; less than that just before it is ringing, and no beginning
@@ -37,7 +38,6 @@ def find_onsets(block: Block) -> Onsets:
     band, rows = block.band, []
     size = max(round(_CELL * band.rate / band.width), 1)
     cell = size / band.rate
-    threshold = np.log(fdtri(2 * _CELL * _AFTER, 2 * _CELL * _BEFORE, 1 - _CHANCE))
     for receiver, spectra in enumerate(block.spectra):
         samples = band.synthesise(spectra)
         cells = samples[: len(samples) // size * size].reshape(-1, size)
@@ -48,7 +48,7 @@ def find_onsets(block: Block) -> Onsets:
         strengths = np.log(np.maximum(after, size) / np.maximum(before, size))
         reach = 2 * int(np.ceil(_BEFORE * cell / band.step)) + 3
         whole = ndimage.minimum_filter1d(block.live[receiver], reach, mode="constant")
-        for peak in signal.find_peaks(strengths, threshold, distance=2 * _AFTER)[0]:
+        for peak in signal.find_peaks(strengths, _THRESHOLD, distance=2 * _AFTER)[0]:
             if not whole[min(int(at[peak] * size / band.hop), len(whole) - 1)]:
                 continue
             own = energy[at[peak] - _AFTER : at[peak] + _AFTER]
@@ -79,14 +79,16 @@ def stray_rates(block: Block, onsets: Onsets) -> Floats:
 
 def _log_gaps(block: Block, onsets: Onsets) -> Floats:
     """Of the mean time between chance onsets like each: strays that are as strong, and echoes of louder ones."""
-    gaps = np.empty(len(onsets.times))
+    gaps, excesses = np.empty(len(onsets.times)), np.append(onsets.strengths - _THRESHOLD, 1 / _TAIL)
+    tail = min(np.log(2) / np.median(excesses), _TAIL)  # in rain, strong ones are common
     for receiver in np.unique(onsets.receiver_of):
         own = onsets.receiver_of == receiver
         strengths, times, levels = onsets.strengths[own], onsets.times[own], onsets.levels[own]
-        rivals = np.exp(-_TAIL * np.maximum(strengths[:, None] - strengths, 0))
-        np.fill_diagonal(rivals, np.exp(-_TAIL * strengths))
-        strays = rivals.sum(axis=1) / (block.live[receiver].sum() * block.band.step)
         since, fainter = times[:, None] - times, expit(_TAIL * (levels - levels[:, None] - 1))
+        # What comes just after an onset may be its own echo, and so says nothing against it.
+        rivals = np.exp(-tail * np.maximum(strengths[:, None] - strengths, 0)) * ((since > 0) | (since < -_ECHO))
+        np.fill_diagonal(rivals, np.exp(-tail * strengths))
+        strays = rivals.sum(axis=1) / (block.live[receiver].sum() * block.band.step)
         echoes = (since > 0) * np.exp(-np.abs(since) / _ECHO) / _ECHO * fainter
         gaps[own] = -np.log(strays + echoes.sum(axis=1))
     return gaps
@@ -122,7 +124,7 @@ def match_onsets(block: Block, onsets: Onsets, weigher: Weigher) -> list[Candida
         tried = ((search(anchor), anchor) for anchor in np.argsort(-gaps) if free[anchor])
         pool = list(islice(((own, anchor) for own, anchor in tried if own), _ANCHORS))
         best, anchor = max(pool, key=lambda pair: pair[0].log_odds, default=(None, 0))
-        if best is None or best.log_odds < np.log(block.live.shape[1] * block.band.step):
+        if best is None or best.log_odds < np.log(block.live.sum(axis=1).mean() * block.band.step):
             return found
         _, peaks, spans = around(anchor)
         totals = np.bincount(peaks.receiver_of, np.exp(peaks.log_gaps))[peaks.receiver_of]
@@ -131,4 +133,5 @@ def match_onsets(block: Block, onsets: Onsets, weigher: Weigher) -> list[Candida
         picks, arrivals = np.append(best.picks, anchor), np.full(len(block.live), np.nan)
         free[picks], arrivals[onsets.receiver_of[picks]] = False, onsets.times[picks]
         duration = float(np.median(onsets.durations[picks]))
-        found.append(Candidate(arrivals, np.isfinite(arrivals), duration, -best.log_odds, agreement, best.tolerance))
+        sound = Candidate(arrivals, np.isfinite(arrivals), duration, -best.log_odds, agreement, best.tolerance)
+        found.append(sound._replace(leftover=bool(found)))

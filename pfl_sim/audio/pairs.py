@@ -25,9 +25,14 @@ class Pairs:
     band: Band
 
     @cached_property
+    def plausible(self) -> Floats:
+        """(receivers, receivers): the longest lag that a sound can have, in s."""
+        return self.array.baselines / self.array.speed + _SLACK * self.array.crossing
+
+    @cached_property
     def reaches(self) -> Floats:
-        """(receivers, receivers): the longest lag, in s."""
-        return self.array.baselines / self.array.speed + _SLACK * self.array.crossing + 1 / self.band.width
+        """The same, with room for the whole of a peak."""
+        return self.plausible + 1 / self.band.width
 
     @cached_property
     def ends(self) -> Indices:
@@ -114,6 +119,17 @@ class Window:
         for curve, own in zip(curves, variances.sum(axis=0), strict=True):
             curve *= np.interp(times, frames * band.step, own**-0.5)
         return times, curves
+
+    def by_envelopes(self, members: Indices, first: int) -> Floats:
+        """Each member's lag after the first: the cycle nearest to the top of their correlation's envelope."""
+        pairs, products = self.pairs, self._transforms[members] * self._transforms[first].conj()
+        steps = np.arange(-pairs.longest, pairs.longest + 1)
+        analytic = fft.ifft(products.astype(complex), _FINER * self._size)[:, steps]
+        tops, weights = np.abs(analytic).argmax(axis=1), np.abs(products) + np.finfo(np.float32).tiny
+        pitches = weights @ fft.rfftfreq(self._size, 1 / pairs.band.rate) / weights.sum(axis=1)
+        return np.asarray(
+            steps[tops] / pairs.rate - np.angle(analytic[np.arange(len(tops)), tops]) / (2 * np.pi * pitches)
+        )
 
 
 def turns(lags: Floats, frequencies: Floats | Samples) -> Spectra:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import expit
 
 from pfl_sim.audio.candidates import Candidate
 from pfl_sim.audio.joining import join
@@ -14,7 +14,7 @@ from pfl_sim.audio.scanning import ONSETS, Heard, Span
 from pfl_sim.model.geometry import Floats, Indices
 
 _FALSE = 0.05  # the share of the sounds that may be chance; also the chance of any, in a recording of noise
-_ROUNDS = 50  # of fitting the share of candidates that come from a position
+_PAUSE = 1 / 8  # of a window: onsets from one place with less between them are one sound and its first echo
 _UNTIMED = 0.5  # a long window runs shots together, so correlation must do twice as well as onsets to be chosen
 
 
@@ -45,7 +45,7 @@ def choose_sounds(
 def _sounds(heard: Sequence[Heard], way: str, labels: Sequence[str] | None, blur: float, apart: bool) -> Sounds:
     windows = [WINDOW * own.span.band.step for own in heard]
     listened = max(sum(own.listened for own in heard), min(windows, default=1))
-    gap = min(windows, default=0) * (-0.5 if apart or way == ONSETS else 1)
+    gap = min(windows, default=0) * (_PAUSE if way == ONSETS else -1 / 2 if apart else 1)
     candidates = _beyond_chance([candidate for own in heard for candidate in own.candidates[way]], listened)
     placed, unplaced = _placed(candidates)
     # The background is always coherent, so a steady sound must show by its position alone that it is more than that.
@@ -80,20 +80,16 @@ def _beyond_chance(candidates: Sequence[Candidate], listened: float) -> list[Can
 def _placed(candidates: Sequence[Candidate]) -> tuple[list[Candidate], list[Candidate]]:
     """Those that come from a position in the region, and the loudest sounds of their windows that do not.
 
-    Echoes and sounds from elsewhere fit a position now and then. How many of those there are is fitted.
+    Among enough echoes some always fit a position, and what is left of a window is most often echoes.
     """
     placed, unplaced = [], []
-    for leading in (True, False):
-        own = [sound for sound in candidates if leading != (sound.leftover or sound.steady)]
-        log_odds, share = np.array([sound.log_agreement for sound in own]), 0.5
-        for _ in range(_ROUNDS):
-            chances = expit(log_odds + logit(share))
-            share = (chances.sum() + leading) / (len(own) + 1)
-        for sound, chance in zip(own, chances, strict=True):
-            if sound.plain or chance > 1 - _FALSE:
-                placed.append(sound._replace(existence=sound.existence * max(chance, sound.plain)))
-            elif leading:
-                unplaced.append(sound)
+    for sound in candidates:
+        minor = sound.leftover or sound.steady
+        log_odds = sound.log_agreement - sound.log_choices + minor * np.log(_FALSE)
+        if sound.plain or log_odds > 0:
+            placed.append(sound._replace(existence=sound.existence * max(float(expit(log_odds)), sound.plain)))
+        elif not minor:
+            unplaced.append(sound)
     return placed, unplaced
 
 

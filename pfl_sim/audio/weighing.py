@@ -14,7 +14,7 @@ from pfl_sim.model.geometry import Floats, Indices
 
 # Of the time that sound takes to cross the array: what errors of survey, speed and wind may do to an arrival.
 TOLERANCES = (1 / 32, 1 / 64, 1 / 128, 1 / 256, 1 / 512)
-_FIRST_CELLS, _CELLS, _TONAL_CELLS = 1024, 256, 16384  # in the first round of a search, and in each later one
+_FIRST_CELLS, _CELLS, _TONAL_CELLS = 1024, 256, 8192  # in the first round of a search, and in each later one
 _SAME = 3  # standard deviations, within which a peak is where another position would have it too
 
 
