@@ -194,3 +194,8 @@ def test_an_ekf_that_its_tangent_misleads_says_so():
     )
     with pytest.warns(InputWarning, match="EKF seems lost"):
         run_filter(model, model.simulate(15, 0).measurements, "EKF")
+
+
+def test_a_poor_prior_is_not_blamed_on_the_process_noise():
+    model = StateSpaceModel(Gaussian(0, 1), 1, 0.5, 1, 0.3)
+    assert run_filter(model, [7, 7.2, 6.9], rng=0).inflation.max() == 1

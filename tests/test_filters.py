@@ -142,7 +142,6 @@ def test_angles_wrap(name):
     np.testing.assert_allclose(at_the_cut.covariances, at_zero.covariances, rtol=1e-3)
 
 
-@pytest.mark.filterwarnings("ignore:the state moves more")
 @pytest.mark.parametrize("name", ["EDH", "PFPF-LEDH", "PFL-S", "PFL-M"])
 def test_a_far_off_count_does_not_throw_the_flow(name):
     model = StateSpaceModel(0, 0.9, 4, lambda x: np.exp(x / 3), POISSON)

@@ -124,7 +124,11 @@ class Adaptive:
             return state._replace(inner=inner), estimate
         inner, estimate = self.inner.step(state.inner, used := _inflated(observation, state.inflation), rng)
         inflation = state.inflation.advanced(observation, state.mode, _mode(estimate), estimate.log_evidence)
-        if (winner := inflation.winner()) != IN_FORCE:
+        winner = inflation.winner()
+        if winner != IN_FORCE and observation.model.step.k == 1:
+            # A surprise at the first step is as likely the prior's fault, which no process noise mends.
+            inflation = Inflation.about(inflation.parts, inflation.levels[IN_FORCE], _mode(estimate))
+        elif winner != IN_FORCE:
             # The step is taken again, from where the winning rival stood. Its evidence stays that of the forecast.
             earlier = Gaussian(*(field[winner] for field in state.inflation.kernels))
             inflation = Inflation.about(inflation.parts, inflation.levels[winner], _mode(estimate))
