@@ -31,6 +31,12 @@ _OPTIONS = (
     ),
     click.option("--speed", metavar="C", required=True, help="Speed of propagation, in m/s."),
     click.option(
+        "--fit",
+        multiple=True,
+        metavar="NAMES",
+        help="Fit these together with the sources, as in speed,positions. Also clocks and wind.",
+    ),
+    click.option(
         "--region",
         metavar="X0,X1,Y0,Y1,Z0,Z1",
         help="Or LAT0,LAT1,LON0,LON1,ALT0,ALT1. Equal bounds fix an axis.  [default: around the array]",
@@ -94,7 +100,7 @@ _OPTIONS = (
     click.option(
         "--checks/--no-checks",
         default=True,
-        help="Refuse input that looks misread, test a stated noise, and correct clocks.",
+        help="Refuse input that looks misread, test a stated noise, and correct clocks and wind.",
     ),
     click.option("--truth", type=PATH, metavar="FILE", help="True positions to score against."),
     click.option("--cutoff", metavar="METRES", default="30", show_default=True, help="OSPA's cutoff, for --truth."),

@@ -69,6 +69,7 @@ _USUAL = {
     "file": _words("file filename filepath path audio audiofile wav"),
     "channel": _words("channel chan ch", *_NUMBERED),
     "file_start": _words("filestart recordingstart audiostart", "{}time", "{}utc"),
+    "position_std": _words("positionstd posstd positionsd positionerror positionaccuracy"),
     "stop": _words("stop end until to recover recovered recovery retrieve retrieved retrieval", *_WHEN),
 }
 _POSSIBLE = {

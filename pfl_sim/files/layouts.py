@@ -13,7 +13,7 @@ from pfl_sim.files.wide import WIDE, place_receivers, receiver_columns
 _TIME = ("time", "date", "fraction")
 _DEGREES = ("latitude", "longitude", "altitude")
 
-RECEIVERS = Layout(("receiver",), ("x", "y", "z"), ("start", "stop", "file", "channel", "file_start"))
+RECEIVERS = Layout(("receiver",), ("x", "y", "z"), ("start", "stop", "file", "channel", "file_start", "position_std"))
 GEOGRAPHIC_RECEIVERS = Layout(("receiver",), _DEGREES, RECEIVERS.extras)
 TDOAS = Layout(("frame", "receiver_a", "receiver_b"), ("tdoa",), _TIME)
 ARRIVALS = Layout(("frame", "receiver"), ("time",), _TIME[1:])

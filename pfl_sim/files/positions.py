@@ -41,6 +41,7 @@ class Receivers:
     table: Table
     entry_of_row: Indices  # for each row of `table`
     crs: Crs | None = None  # that the table's x and y were converted from
+    position_stds: list[float | None] | None = None  # m, for each entry; None where it is not stated
 
     @property
     def distinct(self) -> list[str]:
@@ -63,6 +64,7 @@ def read_receivers(table: Table, crs: Crs | None = None) -> Receivers:
     periods = bool({"start", "stop"} & table.placement.matches.keys())
     rows = [(tuple(point), name) for name, point in _named_rows(table, periods, crs)]
     entries = {entry: number for number, entry in enumerate(sorted(set(rows)))}
+    stds = dict(zip(rows, _position_stds(table), strict=True))
     return Receivers(
         names=[name for _, name in entries],
         coordinates=np.array([point for point, _ in entries]),
@@ -71,7 +73,17 @@ def read_receivers(table: Table, crs: Crs | None = None) -> Receivers:
         table=table,
         entry_of_row=np.array([entries[row] for row in rows]),
         crs=crs,
+        position_stds=[stds[entry] for entry in entries] if "position_std" in table.columns else None,
     )
+
+
+def _position_stds(table: Table) -> list[float | None]:
+    if "position_std" not in table.columns:
+        return [None] * len(table)
+    stds = table.numbers("position_std", limits.COORDINATE, may_be_empty=True)
+    for row in np.flatnonzero(stds < 0)[:1]:
+        raise table.cell_fault(row, "position_std", "is negative; give metres, or 0 to hold the receiver fixed")
+    return [None if np.isnan(std) else std for std in stds.tolist()]
 
 
 def named_points(table: Table) -> dict[str, tuple[float, float, float]]:

@@ -42,6 +42,7 @@ def check_fit(fitted: Fitted, any_source: bool = True) -> None:
     _warn_about_geometry(fitted)
     _warn_about_noise(fitted, any_source)
     _warn_about_faults(fitted)
+    _warn_about_what_was_asked(fitted)
 
 
 def faults(fitted: Fitted) -> dict[int | None, str]:
@@ -49,22 +50,42 @@ def faults(fitted: Fitted) -> dict[int | None, str]:
     request, diagnosis = fitted.request, fitted.diagnosis
     stated, said = request.array(fitted.model.array.space), defaultdict(list)
     for correction, values in diagnosis.fitted.values.items():
-        rivals = " or ".join(rival.name for rival in diagnosis.rivals.get(correction, ()))
+        rivals = " or ".join(rival.cause for rival in diagnosis.rivals.get(correction, ()))
+        applied = correction in fitted.model.corrections.values
         for receiver in diagnosis.blamed[correction]:
             finding, warning = correction.describe(values, receiver, stated, request.site)
-            subject = "the array is" if receiver is None else "is"
-            doubt = f"That is not corrected, as these sources cannot tell {finding} from a wrong {rivals}"
-            said[receiver].append(f"{subject} steadily off. {doubt}" if rivals else warning)
+            if rivals:
+                subject = "the array is" if receiver is None else "is"
+                verdict = "is corrected, though" if applied else "is not corrected, as"
+                warning = f"{subject} steadily off. That {verdict} these sources cannot tell {finding} from {rivals}"
+            elif correction.option in request.options.fit:
+                warning = "" if receiver is None else f"has {finding}, which was corrected"
+            if warning:
+                said[receiver].append(warning)
     for receiver, share in diagnosis.outvoted.items():
         said[receiver].append(
             f"disagrees with the others for {share:.0%} of the sources; check its position and its clock"
         )
+    for receiver, late in diagnosis.strays.items():
+        if late is not None and abs(late) > stated.crossing:  # no other fault could do that
+            said[receiver] = [_far_off_clock(late)]
+        elif receiver not in said:
+            said[receiver] = ["has many arrivals, but hardly any that fits a source; check its position and its clock"]
     if diagnosis.unexplained:
         said[None].append(
-            "the residuals follow a pattern that no clock, position or speed removes, so the positions found may be "
-            "wrong. Check the receivers' coordinates and their unit, and the speed"
+            "the residuals follow a pattern that no clock, position, speed or wind removes, so the positions found "
+            "may be wrong. Check the receivers' coordinates and their unit, and the speed"
         )
     return {receiver: "; and ".join(sentences) for receiver, sentences in said.items()}
+
+
+def _far_off_clock(late: float) -> str:
+    way, remedy = ("late", "take that off") if late > 0 else ("early", "add that to")
+    hours = f" (about {abs(late) / 3600:.3g} h: is its time zone wrong?)" * (abs(late) >= 1799)
+    return (
+        f"has a clock that is {abs(late):.4f} s {way}{hours}. That is too far to be corrected, so its arrivals were "
+        f"not used; {remedy} its times"
+    )
 
 
 def _warn_about_faults(fitted: Fitted) -> None:
@@ -76,6 +97,15 @@ def _warn_about_faults(fitted: Fitted) -> None:
         warn(f"{len(rest)} more receivers are steadily off: {', '.join(quoted(names[r]) for r in rest)}")
     if None in said:
         warn(said[None])
+
+
+def _warn_about_what_was_asked(fitted: Fitted) -> None:
+    asked = fitted.request.options.fit
+    if asked and not fitted.spare:
+        warn(
+            f"--fit {','.join(asked)}: these {fitted.request.noun}s cannot show that. It takes sources in several "
+            f"places, each heard by {fitted.model.array.unknowns + 1} receivers or more"
+        )
 
 
 def _warn_about_settings(fitted: Fitted) -> None:

@@ -9,11 +9,15 @@ import pandas as pd
 from pfl_sim.model.geometry import Floats, Indices
 from pfl_sim.recordings.calibration.fit import Fitted
 from pfl_sim.recordings.checking import faults
-from pfl_sim.recordings.corrections.clock import CLOCK
+from pfl_sim.recordings.corrections.clock import Clock
+from pfl_sim.recordings.corrections.position import Position
+from pfl_sim.recordings.corrections.speed import Speed
 from pfl_sim.recordings.estimating import Findings
 from pfl_sim.recordings.flags import FLAGS
 from pfl_sim.recordings.inputs import ArrivalRows, DelayRows
+from pfl_sim.recordings.models.pieces import frame_starts
 from pfl_sim.recordings.scoring import score_table
+from pfl_sim.recordings.uncertainty import with_uncertain_array
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +48,7 @@ class Timing(NamedTuple):
 
 
 def tabulate(findings: Findings) -> Located:
+    findings = with_uncertain_array(findings)
     fitted, timing = findings.fitted, timing_of(findings)
     frame_of, emissions = findings.sources.frame_of, timing.whole + timing.fraction
     # Within a frame, sources are numbered by their time if they have one, and else by their position.
@@ -64,14 +69,17 @@ def timing_of(findings: Findings) -> Timing:
     assigned = np.flatnonzero(findings.source_of >= 0)
     source_of, local = findings.source_of[assigned], model.array.space.to_local(findings.sources.positions)
 
-    def lag(receivers: Indices, times: Floats | float = 0.0) -> Floats:
+    def lag(receivers: Indices, times: Floats) -> Floats:
         ranges = model.array.propagation.ranges(local[source_of], model.array.receivers[receivers, None])[:, 0]
-        return ranges / model.array.speed + model.corrections.lateness(receivers, times)
+        return ranges / (model.array.speed * model.corrections.pace(times)) + model.corrections.lateness(
+            receivers, times
+        )
 
     residuals, whole = np.full(len(findings.source_of), np.nan), np.zeros(count, np.int64)
     if isinstance(rows, DelayRows):
         a, b = rows.pairs[rows.sensor_of[assigned]].T
-        residuals[assigned] = rows.delays[assigned] - lag(a) + lag(b)
+        times = frame_starts(rows)[rows.frame_of[assigned]]
+        residuals[assigned] = rows.delays[assigned] - lag(a, times) + lag(b, times)
         return Timing(residuals, whole, np.zeros(count))
     whole[source_of] = rows.whole[assigned]
     lags = lag(rows.receiver_of[assigned], rows.clock.seconds(rows.frame_of[assigned]) + rows.times[assigned])
@@ -134,7 +142,7 @@ def assignment_table(findings: Findings, timing: Timing, numbers: Indices) -> pd
 
 def settings_of(fitted: Fitted) -> dict[str, Any]:
     options, model = fitted.request.options, fitted.model
-    return {
+    settings: dict[str, Any] = {
         "model": model.name,
         "speed": options.speed,
         "region": fitted.request.site.bounds(model.array.space),
@@ -145,6 +153,11 @@ def settings_of(fitted: Fitted) -> dict[str, Any]:
         else options.clutter_mean,
         **model.details(),
     }
+    for correction, values in model.corrections.values.items():
+        settings |= correction.settings(values, fitted.request.array(model.array.space))
+        if isinstance(correction, Speed):
+            settings["speed_error"] = correction.std(fitted.diagnosis.posterior.roots[correction]) * settings["speed"]
+    return settings
 
 
 def receiver_table(fitted: Fitted) -> pd.DataFrame:
@@ -152,7 +165,17 @@ def receiver_table(fitted: Fitted) -> pd.DataFrame:
     table = {
         "receiver": names,
         **fitted.rates._asdict(),
-        "clock": fitted.model.corrections.values.get(CLOCK, np.zeros((len(names), 1)))[:, 0],
+        "clock": np.zeros(len(names)),
         "fault": [said.get(receiver, "") for receiver in range(len(names))],
     }
+    for correction, values in fitted.model.corrections.values.items():
+        if isinstance(correction, Clock):
+            table["clock"] = values[:, 0]
+            if values[:, 1:].any():
+                table["drift"] = correction.drift(values)
+        elif isinstance(correction, Position):
+            site, array = fitted.request.site, fitted.model.array
+            table |= dict(zip(site.axes, site.to_coordinates(array.on_map).T, strict=True)) | site.projected(
+                array.on_map
+            )
     return pd.DataFrame(table).sort_values("receiver", ignore_index=True)

@@ -1,10 +1,10 @@
 """`locate`: from delays or arrival times in files, data frames or arrays to sources."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from pfl_sim.parallel.interrupts import safe_interrupts
-from pfl_sim.recordings.calibration.fit import fit
+from pfl_sim.recordings.calibration.fit import fit as calibrate
 from pfl_sim.recordings.checking import check
 from pfl_sim.recordings.estimating import estimate
 from pfl_sim.recordings.located import Located, tabulate
@@ -28,6 +28,7 @@ def locate(
     tdoa_unit: str | float | None = None,
     flip_sign: bool = False,
     checks: bool = True,
+    fit: str | Sequence[str] = (),
     encoding: str | None = None,
     columns: Mapping[str, Any] | None = None,
     sheet: str | None = None,
@@ -63,7 +64,8 @@ def locate(
         order: OSPA's order.
         tdoa_unit: "s", "ms", "us", "ns", "m", a sample rate such as "48000Hz", or the unit in seconds.
         flip_sign: the delays are the arrival at b minus the arrival at a.
-        checks: refuse input that looks misread, test a stated noise, and correct clocks.
+        checks: refuse input that looks misread, test a stated noise, and correct clocks and wind.
+        fit: what to fit together with the sources, of "speed", "positions", "clocks" and "wind".
         encoding: of files that have no byte-order mark.
         columns: your headings by our names, as in {"frame": "Shot"}.
         sheet: of a workbook.
@@ -86,5 +88,6 @@ def locate(
             clutter_mean=clutter_mean, model=model, method=method, cutoff=cutoff, order=order, tdoa_unit=tdoa_unit,
             flip_sign=flip_sign, checks=checks, encoding=encoding, columns=columns, sheet=sheet, select=select, crs=crs,
             timezone=timezone, band=band, timing=timing, detections=detections, progress=progress, seed=seed, jobs=jobs,
+            fit=fit,
         )  # fmt: skip
-        return request.described(tabulate(check(estimate(fit(request), progress))))
+        return request.described(tabulate(check(estimate(calibrate(request), progress))))

@@ -7,12 +7,13 @@ from typing import Annotated, Any, Literal, TypeVar
 from pydantic import BaseModel, Field, ValidationError, field_validator
 
 from pfl_sim import limits
-from pfl_sim.errors import InputError
+from pfl_sim.errors import InputError, quoted
 from pfl_sim.inference.methods import Method
 from pfl_sim.model.settings import ClutterMean, DetectionProbability, NoiseStd, Speed
-from pfl_sim.validation import Count, Settings, explain
+from pfl_sim.validation import Count, Settings, explain, invalid
 
 Checked = TypeVar("Checked", bound=BaseModel)
+FITTABLE = ("speed", "positions", "clocks", "wind")
 
 
 class Options(Settings):
@@ -22,6 +23,7 @@ class Options(Settings):
     clutter_mean: ClutterMean | None = None
     model: Literal["auto", "arrivals", "delays"] = "auto"
     checks: bool = True
+    fit: tuple[str, ...] = ()
     seed: Annotated[Count, Field(ge=0)] = 1
     jobs: Annotated[Count, Field(ge=1, le=limits.JOBS)] | None = 1  # None: as many as are worth starting
 
@@ -29,6 +31,19 @@ class Options(Settings):
     @classmethod
     def _any_case(cls, given: Any) -> Any:
         return given.lower() if isinstance(given, str) else given
+
+    @field_validator("fit", mode="before")
+    @classmethod
+    def _names(cls, given: Any) -> Any:
+        """In one string with commas, or in several; singular or plural."""
+        parts = given if isinstance(given, list | tuple | set | frozenset) else [] if given is None else [given]
+        known, names = {name.removesuffix("s"): name for name in FITTABLE}, ",".join(map(str, parts)).split(",")
+        known["drift"] = "clocks"
+        names = [name.strip() for name in names if name.strip()]
+        for name in names:
+            if name.lower().removesuffix("s") not in known:
+                raise invalid(f"takes {', '.join(FITTABLE)}, with commas between them; got {quoted(name)}")
+        return tuple(dict.fromkeys(known[name.lower().removesuffix("s")] for name in names))
 
 
 @dataclass(frozen=True)

@@ -146,6 +146,6 @@ def _without_silent_receivers(
         rows = replace(rows, pairs=np.searchsorted(in_use, rows.pairs))
     else:
         rows = replace(rows, receiver_of=np.searchsorted(in_use, rows.receiver_of))
-    return replace(
-        receivers, names=[receivers.names[i] for i in in_use], coordinates=receivers.coordinates[in_use]
-    ), rows
+    names, stds = [receivers.names[i] for i in in_use], receivers.position_stds
+    stds = stds and [stds[i] for i in in_use]
+    return replace(receivers, names=names, coordinates=receivers.coordinates[in_use], position_stds=stds), rows

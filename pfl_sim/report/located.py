@@ -58,11 +58,14 @@ def settings_table(fitted: Fitted) -> Table:
             rows.append(["Odds of detection at twice the range", f"{2 ** -settings['falloff']:.2g} times", "fitted"])
         if options.clutter_mean is None:
             rows.append(["Echoes of a pulse", f"{settings['echoes']:.2f}", "fitted"])
-    for correction in fitted.model.corrections.values:
-        blamed = fitted.diagnosis.blamed.get(correction, [None])
-        rows.append(
-            [f"{correction.name.capitalize()}s corrected", "all" if None in blamed else str(len(blamed)), "fitted"]
+    for correction, values in fitted.model.corrections.values.items():
+        name, finding = (
+            correction.name.capitalize(),
+            correction.summary(values, request.surrounding_array, request.site),
         )
+        if correction.name == "speed":
+            finding += f", with a standard error of {settings['speed_error']:.2g}"
+        rows.append([f"{name}s corrected" if correction.per_receiver else name, finding, "fitted"])
     if listening := request.listening:
         band, stated = listening.band, listening.options
         rows[:1] = [

@@ -14,9 +14,11 @@ from pfl_sim.model.space import Space
 @inlined
 def mean_range(propagation: Propagation, point: Vector, receiver: Vector, across: float) -> tuple[float, Vector]:
     """The range and its gradient in local metres, over points with this variance across the line of sight."""
-    offset = plus(point, -1.0, receiver)
-    distance = math.sqrt(dot(offset, offset) + across)
-    return distance, scaled(offset, 1.0 / distance)
+    offset, mach = plus(point, -1.0, receiver), propagation.mach
+    along, slack = dot(offset, mach), 1.0 - dot(mach, mach)
+    root = math.sqrt(along * along + slack * (dot(offset, offset) + across))
+    distance = (along + root) * (1.0 / slack)  # a loop then divides only once
+    return distance, scaled(plus(offset, distance, mach), 1.0 / root)
 
 
 @inlined

@@ -1,7 +1,7 @@
 """Chooses the model, and gives each of its parameters a value."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -13,8 +13,11 @@ from pfl_sim.model.picks import RIVAL_ODDS
 from pfl_sim.recordings.calibration.diagnosis import Diagnosis, diagnose
 from pfl_sim.recordings.calibration.misreadings import refuse_misreadings
 from pfl_sim.recordings.calibration.region import in_best_region, is_level, widened
+from pfl_sim.recordings.calibration.strays import strays
 from pfl_sim.recordings.calibration.trials import ASSUMED_NOISE, SMALL_SAMPLE, Sample, Trial, search_noise
-from pfl_sim.recordings.corrections.position import POSITION
+from pfl_sim.recordings.corrections import corrections_for
+from pfl_sim.recordings.corrections.curve import Curve
+from pfl_sim.recordings.corrections.position import Position
 from pfl_sim.recordings.inputs import ArrivalRows, DelayRows
 from pfl_sim.recordings.models import loops, pieces
 from pfl_sim.recordings.models.base import Known, Model, Rates
@@ -28,6 +31,9 @@ _FINEST = 1e-8  # of the array's crossing time; delays that were computed, not m
 _FAR_ABOVE = 2.0  # times the stated noise
 _SHARED = 0.4  # a delay's own noise, over all of it, below which the errors belong to the receivers
 _LOOP_ROUNDING = 1.6  # times the file's resolution: three delays, each rounded by up to a half
+_BRIEF = 100.0  # crossings. In less, clocks and weather do not change; or else the times start afresh in each frame
+_FOR_A_COEFFICIENT = 8  # measurements at each receiver; this also bounds the regression's size on a large array
+_MOST_COEFFICIENTS = 17  # of a curve: enough for about four days' weather
 
 NoiseOrigin = Literal["stated", "fitted", "assumed", "raised"]
 
@@ -95,7 +101,8 @@ def _fit_delays(request: Request, model: DelayModel, frames: list[DelayFrame]) -
     all_noise = math.sqrt(sum(map(trial.model.least_squares_left, trial.solutions)) / max(trial.spare, 1))
     tolerance = max(6 * own_noise if count else 5 * trial.model.noise_std, rounding)
     most_own = own_noise * math.sqrt(count / chdtri(count, 1 - RIVAL_ODDS)) if count else math.inf
-    shared = most_own < _SHARED * all_noise and POSITION not in fitted.diagnosis.blamed
+    left = fitted.diagnosis.blamed.keys() - fitted.model.corrections.values.keys()
+    shared = most_own < _SHARED * all_noise and not any(isinstance(own, Position) for own in left)
     if forced == "arrivals" or (shared and loops.have_arrivals(model, sample, tolerance)):
         return _fit(request, *loops.as_arrivals(model, frames, tolerance))
     return fitted
@@ -125,17 +132,21 @@ def _fit(request: Request, model: Model[Any], everything: list[Any]) -> Fitted:
         return Fitted(request, model, [], "stated" if stated else "assumed", nothing)
 
     rough, size = _rough_fit(request, model, everything, stated)
-    if None in (stated, options.p_d, options.clutter_mean):
+    if options.fit or None in (stated, options.p_d, options.clutter_mean):
         size = max(size, _LARGE_SAMPLE)
     elif options.checks or model.timed:
         size = _CHECKING_SAMPLE
     sample = _sample(request, model, everything, size)
     is_larger = len(sample.pieces) > len(rough.sample.pieces)
-    free, diagnosis = (sample.trial(rough.model) if is_larger else rough).settled(), Diagnosis()
+    free = (sample.trial(rough.model) if is_larger else rough).settled()
     if request.space is None and is_larger and free.is_convincing:
         free = widened(free, request.site)
+    corrections = corrections_for(request, _curve(sample, model, everything))
+    asked = [correction for correction in corrections if correction.option in options.fit]
+    free, diagnosis = diagnose(free, corrections if options.checks else asked, asked)
+
     if options.checks:
-        free, diagnosis = diagnose(free)
+        diagnosis = replace(diagnosis, strays=strays(free, request))
 
     origin, final = _with_chosen_noise(free, stated)
     too_low = bool(stated and free.spare and free.model.noise_std > _FAR_ABOVE * stated and free.beats(final))
@@ -146,6 +157,15 @@ def _fit(request: Request, model: Model[Any], everything: list[Any]) -> Fitted:
     rates = final.model.rates(sample.pieces, final.solutions)
     fitting_noise = free.model.noise_std * per_row if too_low else None
     return Fitted(request, final.model, everything, origin, rates, final, fitting_noise, diagnosis)
+
+
+def _curve(sample: Sample, model: Model[Any], everything: list[Any]) -> Curve:
+    """The most that clocks and the speed may bend over the recording, for what the sample can show."""
+    start, stop = min(piece.start for piece in everything), max(piece.stop for piece in everything)
+    if stop - start < _BRIEF * model.array.crossing:
+        return Curve()
+    each = sum(map(len, sample.pieces)) // len(model.array.receivers)
+    return Curve(start, stop, min(1 + each // _FOR_A_COEFFICIENT, _MOST_COEFFICIENTS))
 
 
 def _with_chosen_noise(free: Trial, stated: float | None) -> tuple[NoiseOrigin, Trial]:

@@ -24,8 +24,18 @@ class Correction(ABC):
     """
 
     name: ClassVar[str]
+    option: ClassVar[str]  # its name in `--fit`
+    cause: ClassVar[str]  # a noun phrase, for where it would do as well as another
     per_receiver: ClassVar[bool]
     automatic: ClassVar[bool]  # whether it is applied unasked, or only reported
+
+    def sizes(self, size: int) -> tuple[int, ...]:
+        """How many of its first values a fault may take, with the rest left at zero."""
+        return (size,)
+
+    def stated_std(self) -> Floats | float:
+        """(receivers, 1): how far off the user says that each may be, or NaN. At 0 it is held fixed."""
+        return np.nan
 
     @abstractmethod
     def columns(self, array: Array, points: Floats, times: Floats) -> Floats:
@@ -39,13 +49,25 @@ class Correction(ABC):
     def describe(self, values: Floats, receiver: int | None, array: Array, site: Site) -> Description:
         """Of one receiver, or with None of the array as a whole. `array` is as it was stated."""
 
+    @abstractmethod
+    def summary(self, values: Floats, array: Array, site: Site) -> str:
+        """For the printed settings."""
+
     def on_array(self, values: Floats, array: Array) -> Array:
         """One way to be applied: to the receivers or the propagation."""
         return array
 
     def lateness(self, values: Floats, receivers: Indices, times: Floats | float) -> Floats | float:
-        """The other way: as seconds to take off what these receivers measured at these times."""
+        """Another: as seconds to take off what these receivers measured at these times."""
         return 0.0
+
+    def pace(self, values: Floats, times: Floats | float) -> Floats | float:
+        """The third: as a factor on the array's speed at these times."""
+        return 1.0
+
+    def settings(self, values: Floats, array: Array) -> dict[str, float]:
+        """For the result, if the whole array shares its values. `array` is as it was stated."""
+        return {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,11 +88,28 @@ class Corrections:
             late += correction.lateness(values, receivers, times)
         return late
 
+    def pace(self, times: Floats | float) -> Floats:
+        pace = np.ones(np.shape(times))
+        for correction, values in self.values.items():
+            pace *= correction.pace(values, times)
+        return pace
+
+    def steadied(self, receivers: Indices, start: float, times: Floats) -> Floats:
+        """Times after `start`, as true clocks would have them if the speed were always the array's.
+
+        A faster wave is the same as a slower clock, so each gap between two arrivals is stretched by its pace.
+        """
+        times = times - self.lateness(receivers, start + times)
+        order = np.argsort(times)
+        gaps = np.diff(times[order], prepend=0.0)
+        times[order] += np.cumsum(gaps * (self.pace(start + times[order]) - 1))
+        return times
+
     def lags(self, stated: Array, points: Floats, times: Floats) -> Floats:
         """(sources, receivers): the seconds from each emission to its arrival, as the receiver would time it."""
         array = self.on_array(stated)
         late = self.lateness(np.arange(len(array.receivers)), times[:, None])
-        return array.propagation.ranges(points, array.receivers) / array.speed + late
+        return array.propagation.ranges(points, array.receivers) / (array.speed * self.pace(times)[:, None]) + late
 
 
 class Term(NamedTuple):
@@ -78,3 +117,4 @@ class Term(NamedTuple):
 
     correction: Correction
     receiver: int | None
+    size: int  # one of the correction's `sizes`

@@ -1,6 +1,6 @@
 """A receiver stands away from its stated position, by so many local metres."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,8 +10,14 @@ from pfl_sim.recordings.corrections.base import Correction, Description
 from pfl_sim.recordings.site import Site
 
 
+@dataclass(frozen=True)
 class Position(Correction):
-    name, per_receiver, automatic = "position", True, False
+    name, option, cause, per_receiver, automatic = "position", "positions", "a wrong position", True, False
+
+    stds: tuple[float | None, ...] | None = None  # m: how well each was surveyed, where that is stated
+
+    def stated_std(self) -> Floats | float:
+        return np.nan if self.stds is None else np.array(self.stds, float)[:, None]
 
     def columns(self, array: Array, points: Floats, times: Floats) -> Floats:
         return -array.propagation.range_gradients(points, array.receivers) / array.speed
@@ -22,7 +28,13 @@ class Position(Correction):
     def on_array(self, values: Floats, array: Array) -> Array:
         return replace(array, receivers=array.receivers + values)
 
+    def summary(self, values: Floats, array: Array, site: Site) -> str:
+        return f"{values.any(axis=1).sum()}, by up to {np.linalg.norm(values, axis=1).max():.3g} m"
+
     def describe(self, values: Floats, receiver: int | None, array: Array, site: Site) -> Description:
+        if receiver is None:
+            finding = f"positions that are up to {np.linalg.norm(values, axis=1).max():.3g} m off"
+            return Description(finding, f"the receivers seem to have {finding}")
         move = values[receiver]
         if site.geography is not None:
             move = site.geography.compass(site.receivers.coordinates[receiver]) @ move
@@ -30,8 +42,5 @@ class Position(Correction):
         return Description(
             f"a position that is {distance} off",
             f"seems to stand {distance} from its stated position, by ({', '.join(f'{v:.2g}' for v in move)}) m. "
-            "That is not corrected: survey it again, or leave it out",
+            "That is not corrected: survey it again, leave it out, or give --fit positions",
         )
-
-
-POSITION = Position()

@@ -33,6 +33,10 @@ class Stretch(Piece):
     def own(self) -> Indices:
         return self.entries if self.core is None else self.entries[self.core]
 
+    @property
+    def stop(self) -> float:
+        return self.start + float(self.pulses.times.max())
+
     def times_of(self, solution: Solution) -> Floats:
         return self.start + self.pulses.times[np.where(solution.firm, solution.places, 0).max(axis=1)]
 
@@ -97,8 +101,7 @@ class ArrivalModel(Model[Stretch]):
         pulses = piece.pulses
         if not self.corrections.values:
             return pulses
-        late = self.corrections.lateness(pulses.receiver_of, piece.start + pulses.times)
-        return replace(pulses, times=pulses.times - late)
+        return replace(pulses, times=self.corrections.steadied(pulses.receiver_of, piece.start, pulses.times))
 
     def solve(self, piece: Stretch, method: Method, seed: int) -> ArrivalSolution:
         if not method.kind.refined:

@@ -29,6 +29,10 @@ class Piece(ABC):
         """The entries that are not just borrowed from the pieces on either side."""
         return self.entries
 
+    @property
+    def stop(self) -> float:
+        return self.start
+
     def times_of(self, solution: "Solution") -> Floats:
         """When each source was heard, on the recording's clock."""
         return np.full(len(solution), self.start)

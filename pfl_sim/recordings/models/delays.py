@@ -88,7 +88,7 @@ class DelayModel(Model[DelayFrame]):
 
     def corrected(self, piece: DelayFrame) -> Floats:
         late = self.corrections.lateness(np.arange(len(self.array.receivers)), piece.start)
-        return piece.delays - self.across(late[None])[0, piece.sensor_of]
+        return (piece.delays - self.across(late[None])[0, piece.sensor_of]) * self.corrections.pace(piece.start)
 
     def solve(self, piece: DelayFrame, method: Method, seed: int) -> Solution:
         (listening, off), measured = self.listening(piece), self.corrected(piece)

@@ -1,7 +1,5 @@
 """Finds the arrival times behind delays: those that share one reference, and those whose loops close."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
@@ -56,7 +54,8 @@ def as_arrivals(model: DelayModel, frames: list[DelayFrame], tolerance: float) -
         for group in groups:
             receivers, times, _ = _arrivals(pairs[group], frame.delays[group])
             ends = np.searchsorted(receivers, pairs[group])
-            stretches.append(Stretch(frame.frame, frame.entries[group], Pulses(receivers, times, 0.0), ends))
+            pulses = Pulses(receivers, times, 0.0)
+            stretches.append(Stretch(frame.frame, frame.entries[group], pulses, ends, start=frame.start))
     if not stretches:
         return ArrivalModel(array, array.crossing), []
     return timed(array, stretches)
@@ -74,8 +73,8 @@ def _from_reference(frame: DelayFrame, pairs: Indices, reference: int) -> Stretc
     times = np.concatenate([np.where(pairs[:, 1] == reference, frame.delays, -frame.delays), np.zeros(copies)])
     order = np.lexsort((times, receiver_of))
     ends = order.argsort()[: len(others), None].repeat(2, axis=1)
-    pulses = Pulses(receiver_of[order], times[order], 0.0)
-    return Stretch(frame.frame, frame.entries, replace(pulses, reference=reference if copies > 1 else -1), ends)
+    pulses = Pulses(receiver_of[order], times[order], 0.0, reference if copies > 1 else -1)
+    return Stretch(frame.frame, frame.entries, pulses, ends, start=frame.start)
 
 
 def _parts(pairs: Indices) -> Indices:

@@ -1,6 +1,7 @@
 """Cuts a recording into the pieces that a model solves."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -26,10 +27,20 @@ def by_frame(frame_of: Indices, used: Mask) -> list[Indices]:
     return np.split(entries, np.flatnonzero(np.diff(frame_of[entries])) + 1) if len(entries) else []
 
 
+def frame_starts(rows: DelayRows) -> Floats:
+    """In seconds; all 0 if the frames have no times that can be read, since only a drift would need them."""
+    with suppress(InputError):
+        if rows.frame_times is not None:
+            return rows.frame_times
+    return np.zeros(len(rows.frames))
+
+
 def delay_frames(array: Array, rows: DelayRows, used: Mask) -> tuple[DelayModel, list[DelayFrame]]:
+    starts = frame_starts(rows)
     frames = [
-        DelayFrame(int(rows.frame_of[entries[0]]), entries, rows.sensor_of[entries], rows.delays[entries])
+        DelayFrame(frame, entries, rows.sensor_of[entries], rows.delays[entries], start=float(starts[frame]))
         for entries in by_frame(rows.frame_of, used)
+        for frame in [int(rows.frame_of[entries[0]])]
     ]
     return DelayModel(array, rows.pairs), frames
 
@@ -53,7 +64,8 @@ def differences(array: Array, rows: ArrivalRows, used: Mask) -> tuple[DelayModel
         order = np.lexsort((delays[possible], sensor_of))
         if len(order):
             frame = int(rows.frame_of[entries[0]])
-            frames.append(DelayFrame(frame, ends[possible][order], sensor_of[order], delays[possible][order]))
+            own = ends[possible][order], sensor_of[order], delays[possible][order]
+            frames.append(DelayFrame(frame, *own, start=float(rows.clock.seconds(frame))))
     return DelayModel(array, pairs), frames
 
 

@@ -17,6 +17,7 @@ from pfl_sim.recordings.located import timing_of
 from pfl_sim.recordings.tracks.mirrors import with_mirror_images
 from pfl_sim.recordings.tracks.schedule import Schedule
 from pfl_sim.recordings.tracks.steps import steps_of
+from pfl_sim.recordings.uncertainty import with_uncertain_array
 from pfl_sim.tracking.motion import Stated
 from pfl_sim.tracking.tracker import Tracker, Tracks
 
@@ -45,7 +46,7 @@ def follow(fitted: Fitted, schedule: Schedule, shown: bool = False) -> Followed:
     findings = Findings(fitted, _as_sources(fitted, tracks, steps.frame_of[tracks.frame]), source_of)
     if fitted.model.timed:
         source_of[_wrong_peaks(findings)] = -1
-    return Followed(schedule, tracks, findings)
+    return Followed(schedule, tracks, with_uncertain_array(findings))
 
 
 def _as_sources(fitted: Fitted, tracks: Tracks, frame_of: Indices) -> Sources:
