@@ -196,3 +196,11 @@ def test_public_recordings(case, miss):
     [[*_, found, _, median]] = compare(case, [data_folder() / "audio" / case], peers=False)
     assert found == "100%"
     assert float(median) < miss
+
+
+def test_noise_from_all_directions_is_no_source(tmp_path):
+    mics, rng = MICS / 10, np.random.default_rng(0)
+    distances, frequencies = np.linalg.norm(mics[:, None] - mics, axis=2), np.fft.rfftfreq(6 * RATE, 1 / RATE)
+    mixing = np.linalg.cholesky(np.sinc(2 * frequencies[:, None, None] * distances / SPEED) + 1e-4 * np.eye(6))
+    audio = np.fft.irfft((mixing @ (rng.normal(size=(len(frequencies), 6, 2)) @ [[1], [1j]]))[..., 0].T)
+    assert locate(*saved(tmp_path, audio, mics), **OPTIONS | {"band": (100, 3000)}).sources.empty

@@ -38,7 +38,7 @@ def is_audio(given: Any) -> bool:
         if Path(given).is_file():
             with Path(given).open("rb") as file:
                 head = file.read(12)
-            return (head[:4] in _WAVES and head[8:] == b"WAVE") or head.startswith((b"fLaC", b"ID3"))
+            return (head[:4] in _WAVES and head[8:] == b"WAVE") or head.startswith((b"fLaC", b"ID3\3", b"ID3\4"))
     return False
 
 

@@ -85,7 +85,8 @@ class Correlator:
         for spectra, busy, steady in self._worth_trying(int(loud.sum())):
             chance, unfit = Chance(np.where(loud, busy, 1), self._strays), 0
             while len(found) < _SOUNDS and unfit < _UNFIT:
-                if (aligned := self._best(Window(self._pairs, spectra[:, frames] * kept), chance)) is None:
+                aligned = self._best(Window(self._pairs, spectra[:, frames] * kept), chance)
+                if aligned is None or (steady and aligned.is_diffuse):
                     break
                 sound, anew = aligned.measured(self._weigher, start, self._known, leftover=bool(found))
                 sound = sound if sound.pitches is None else self._by_envelope(sound, frames)

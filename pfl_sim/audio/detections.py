@@ -1,4 +1,4 @@
-"""A table of detections, as Raven, BirdNET and OpenSoundscape write them: where to listen, and for what."""
+"""A table of detections, as Raven and BirdNET write them: where to listen, and for what."""
 
 from typing import NamedTuple
 
@@ -68,7 +68,7 @@ def read_detections(table: Table, recording: Recording, band: Band) -> Detection
         starts, stops = (_file_starts(table, recording) + within + length for length in (0, stops - starts))
     lows, highs = np.fmax(_hertz(table, "low"), band.low), np.fmin(_hertz(table, "high"), band.high)
     last = max(take.stop for take in recording.takes)
-    usable = (highs > lows) & (stops >= 0) & (starts < last)
+    usable = (highs >= lows + 1) & (stops >= 0) & (starts < last)
     if len(table) and not usable.any():
         raise table.fault(0, f"neither this nor any other detection is within the audio's {last:g} s and the band")
     for row in np.flatnonzero(~usable)[:1]:

@@ -53,6 +53,7 @@ class Aligned:
         for row, turn in enumerate(turns(lags - shifts * self._band.step, self._band.frequencies)):
             aligned[row, self._frames[row]] = window.spectra[match.members[row]] * turn
         power = power_of(aligned)
+        self._spectrum = power.sum(axis=(0, 1))
         # (members, frames, bins): what each cell adds to its receiver's correlation with the rest.
         self._matching = (aligned * aligned.sum(axis=0).conj()).real - power
         self._variances = (power * (power.sum(axis=0) - power)).sum(axis=0).clip(0)
@@ -88,6 +89,14 @@ class Aligned:
     def needs_cycles(self) -> bool:
         """Whether it is a tone whose cycles are long enough for the array's geometry to tell them apart."""
         return self.is_tonal and bool(self._quartiles[1] * TOLERANCES[-1] * self._window.pairs.array.crossing < 1 / 2)
+
+    @property
+    def is_diffuse(self) -> bool:
+        """Whether noise from all directions could match as well, as it does between receivers that are close."""
+        array, members = self._window.pairs.array, self._match.members
+        crossings = array.baselines[np.ix_(members, members)][np.triu_indices(len(members), 1)] / array.speed
+        coherences = np.abs(np.sinc(2 * np.outer(crossings, self._band.frequencies))).mean(axis=0)
+        return bool(self._matching.sum() < (len(members) - 1) * self._spectrum @ coherences)
 
     def cells(self) -> Mask:
         """(receivers, frames, bins): those that match beyond chance."""
@@ -130,7 +139,7 @@ class Aligned:
             log_choices=float(np.log1p(2 * np.ptp(self._quartiles) * pairs.array.crossing)),
             leftover=leftover,
             pitches=(self._quartiles[0], self._quartiles[2]) if self.is_tonal else None,
-            scatter=best.scatter,
+            scatter=best.scatter * self.is_tonal,
         ), anew.log_odds
 
     def _tops(self) -> list[_Tops]:

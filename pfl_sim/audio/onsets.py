@@ -20,7 +20,8 @@ _TAIL = 2.0  # stray onsets get rarer as a power of their strength, which is fit
 _ECHO = 0.5  # s, the usual lag of an echo among buildings or hills
 _FADED = 0.1  # of its first power, at which a sound has ended
 _FORERUNNER = 0.01  # of the peak power; less than that just before it is ringing, and no beginning
-_ANCHORS = 12  # that are compared before a sound is chosen
+_ANCHORS = 12  # that are compared before a sound is chosen; also how many places are remembered
+_MOST = 2000  # onsets of one receiver in a block, which bounds the memory for comparing them all
 
 
 class Onsets(NamedTuple):
@@ -41,6 +42,7 @@ def find_onsets(block: Block) -> Onsets:
     for receiver, spectra in enumerate(block.spectra):
         samples = band.synthesise(spectra)
         cells = samples[: len(samples) // size * size].reshape(-1, size)
+        # Scaled so that whitened noise has a power of about 1 a sample, which is the least that is compared with.
         energy = np.einsum("cs,cs->c", cells, cells).astype(float) * band.hop * band.rate / band.width
         sums = np.concatenate([[0], energy.cumsum()])
         at = np.arange(_BEFORE, len(energy) - _AFTER)
@@ -48,12 +50,13 @@ def find_onsets(block: Block) -> Onsets:
         strengths = np.log(np.maximum(after, size) / np.maximum(before, size))
         reach = 2 * int(np.ceil(_BEFORE * cell / band.step)) + 3
         whole = ndimage.minimum_filter1d(block.live[receiver], reach, mode="constant")
-        for peak in signal.find_peaks(strengths, _THRESHOLD, distance=2 * _AFTER)[0]:
+        peaks = signal.find_peaks(strengths, _THRESHOLD, distance=2 * _AFTER)[0]
+        for peak in np.sort(peaks[np.argsort(-strengths[peaks])[:_MOST]]):
             if not whole[min(int(at[peak] * size / band.hop), len(whole) - 1)]:
                 continue
             own = energy[at[peak] - _AFTER : at[peak] + _AFTER]
             first = at[peak] - _AFTER + _change(own, max(before[peak], size))
-            fading = after[peak : peak + 16 * _BEFORE] < max(_FADED * after[peak], 2 * before[peak])
+            fading = after[peak : peak + int(_ECHO / cell) + 1] < max(_FADED * after[peak], 2 * before[peak])
             cells_long = _AFTER + (fading.argmax() if fading.any() else len(fading))
             width = cell * (0.5 + _AFTER * np.exp(-strengths[peak]))
             rows.append(
@@ -99,6 +102,7 @@ def match_onsets(block: Block, onsets: Onsets, weigher: Weigher) -> list[Candida
     array, gaps = weigher.array, _log_gaps(block, onsets)
     free, others = np.ones(len(gaps), np.bool_), int(block.live.any(axis=1).sum()) - 1
     found: list[Candidate] = []
+    places: list[Candidate] = []  # the first sound from each
     anywhere: dict[int, Agreement] = {}  # by anchor, with picks among all the onsets
 
     def around(anchor: int) -> tuple[Indices, Peaks, Floats]:
@@ -115,7 +119,7 @@ def match_onsets(block: Block, onsets: Onsets, weigher: Weigher) -> list[Candida
         if anchor not in anywhere or not free[anywhere[anchor].picks].all():
             own = weigher.weigh(receiver, peaks, others)
             anywhere[anchor] = own._replace(picks=near[own.picks])
-        known = [sound.arrivals - sound.arrivals[receiver] for sound in found if sound.agreeing[receiver]]
+        known = [sound.arrivals - sound.arrivals[receiver] for sound in places[-_ANCHORS:] if sound.agreeing[receiver]]
         again = [own._replace(picks=near[own.picks]) for own in weigher.again(peaks, others, known)]
         best = max([anywhere[anchor], *again], key=lambda own: own.log_odds)
         return best._replace(log_odds=best.log_odds + gaps[anchor]) if len(best.picks) + 1 >= array.fewest else None
@@ -134,4 +138,5 @@ def match_onsets(block: Block, onsets: Onsets, weigher: Weigher) -> list[Candida
         free[picks], arrivals[onsets.receiver_of[picks]] = False, onsets.times[picks]
         duration = float(np.median(onsets.durations[picks]))
         sound = Candidate(arrivals, np.isfinite(arrivals), duration, -best.log_odds, agreement, best.tolerance)
+        places += [sound] * (not any(sound.has_delays_of(other) for other in places[-_ANCHORS:]))
         found.append(sound._replace(leftover=bool(found)))
