@@ -138,7 +138,7 @@ def speed() -> None:
 
     rows = []
     for config in ("lorenz63", "lorenz96"):
-        methods = "methods=[EnKF, {name: EnKF, samples: 400, inflate: 1.02}, PFL-M, {name: PFL-M, samples: 400}]"
+        methods = "methods=[EnKF, {name: EnKF, samples: 400, inflate: 1.02}, PFL-M, {name: PFL-M, samples: 500}]"
         for case in expand(shipped(config, methods, "scenario.steps=300")):
             records = [run_trial(case, run) for run in range(TIMED_RUNS)]
             rows.append(
@@ -178,7 +178,10 @@ def unseen() -> None:
     for name, (errors, medians, _) in outcomes.items():
         # A run in which the reference itself breaks down is left out.
         means = errors[:, np.isfinite(errors[0])].mean(axis=1)
-        ratios = [f"{means[at] / means[0]:.2f} ({np.median(medians[at]):.1f})" for at in range(1, 1 + len(names))]
+        ratios = [
+            f"{means[at] / means[0]:.2f} ({np.median(medians[at]):.1f})".replace("nan", "broke down")
+            for at in range(1, 1 + len(names))
+        ]
         rows.append([name, "no" if name in TRIED else "yes", f"{means[0]:.3g}", *ratios])
     header = ["Model", "Held out", "RMSE of BS 5e4", *names]
     show(f"RMSE over the bootstrap filter's, in {SMALL_RUNS} runs", header, rows, "In brackets is the median NEES.")

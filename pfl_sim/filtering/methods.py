@@ -33,7 +33,7 @@ class FilterKind:
     from_paper: bool = True  # true also of the field's own filters, which need no mark in a table
     entry: registry.Entry | None = None  # a user's diffusion or method
 
-    @property
+    @cached_property
     def settings(self) -> dict[str, Any]:
         """The class's fields, with their defaults."""
         return {each.name: each.default for each in fields(self.filter) if not each.kw_only} if self.filter else {}

@@ -38,10 +38,10 @@ class Stepper:
         # An entry that is not finite shows in the diagonal.
         if not math.isfinite(estimate.mean.dot(estimate.covariance.diagonal())):
             raise Lost("the estimate is not finite")
-        if size := len(observation.value):
+        if not (size := len(observation.value)):
+            estimate = estimate._replace(log_evidence=0.0)
+        elif self.watch.lost_since is None:
             step = observation.model.step.k
             self.watch.add(step, misfit(self._last, estimate, observation, self.watch.looks_closely(step)), size)
-        else:
-            estimate = estimate._replace(log_evidence=0.0)
         self._state, self._last = state, estimate
         return estimate
