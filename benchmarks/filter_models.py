@@ -144,7 +144,7 @@ def ricker() -> StateSpaceModel:
     return StateSpaceModel(_normal([0.5, 3], [0.4, 0.3]), year, [0.05, 0], lambda x: 0.1 + 10 * np.exp(x[:, 0]), COUNTS)
 
 
-# The filters' few constants were chosen on the first group. The second was first run when they were fixed.
+# The first group served to develop the filters. The second was first run when their constants were fixed.
 TRIED = {
     "pendulum": Trial(pendulum, 60),
     "autoregression": Trial(autoregression, 150, [1, 2]),

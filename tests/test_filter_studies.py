@@ -97,7 +97,7 @@ def test_on_lorenz_63_the_default_beats_the_enkf_and_a_lost_filter_is_counted(pf
     assert summary["inconsistent"].tolist() == [0, 0, 1]
     pflsim("report", "study")
     page = Path("study/report.md").read_text(encoding="utf-8")
-    assert all(words in page for words in ("Seem lost: the runs", "adapt, relabel", "Runs that seem lost over time"))
+    assert all(words in page for words in ("Seem lost: the runs", "adapt, relabel", "runs that seem lost over time"))
 
 
 def test_on_lorenz_96_the_default_holds(pflsim):

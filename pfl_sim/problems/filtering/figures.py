@@ -108,7 +108,7 @@ def lost_over_time(results: Results) -> Chart | None:
     if results.runs["inconsistent_at"].isna().all():
         return None
     caption = "The percentage of runs whose innovations had by then said that the filter was lost."
-    return _over_time(results, "inconsistent_at", "runs that seem lost", caption)
+    return _over_time(results, "inconsistent_at", "percent of runs that seem lost", caption)
 
 
 FIGURES = {
