@@ -90,7 +90,7 @@ def opensoundscape(folder: Path, case: dict[str, Any], truth: pd.DataFrame) -> p
     (audio, rate, receivers), speed, found = channels(folder), case["speed"], []
     free = 3 if case["region"][4] < case["region"][5] else 2
     longest = np.linalg.norm(receivers[:, None] - receivers, axis=2).max() / speed
-    margin, centre = int((2 * longest + 1) * rate), receivers.mean(axis=0)
+    margin, centre = int((2 * longest + 1) * rate), receivers.min(axis=0) - 1  # it stalls if it starts at 0
     with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         files = np.array([f"{scratch}/{number}.wav" for number in range(len(audio))])

@@ -63,8 +63,9 @@ class _Group:
         """With the median delays of the members that bear out the one that fits best."""
         if len(self._members) == 1:
             return self._first
-        best, start = max(self._members, key=lambda own: own.log_agreement), min(self._shifts)
-        alike = np.array([own is best or own.has_delays_of(best) for own in self._members])
+        best, start = max(self._members, key=lambda own: (not own.leftover, own.log_agreement)), min(self._shifts)
+        # The best is counted twice, so that it wins a tie.
+        alike = [at for at, own in enumerate(self._members) for _ in range(own.has_delays_of(best) + (own is best))]
         arrivals = (np.array([own.arrivals for own in self._members]) - np.array(self._shifts)[:, None] + start)[alike]
         agreeing = np.array([own.agreeing for own in self._members])[alike]
         usable = np.where(agreeing.any(axis=0), agreeing, np.isfinite(arrivals))

@@ -14,10 +14,11 @@ from pfl_sim.model.geometry import Floats, Indices
 
 _CELL = 2  # the energy is summed in cells of so many times 1 / bandwidth
 _AFTER, _BEFORE = 12, 96  # cells that are compared, on the two sides of an onset
-_CHANCE = 1e-5  # that steady noise makes an onset of one comparison
-_THRESHOLD = np.log(fdtri(2 * _CELL * _AFTER, 2 * _CELL * _BEFORE, 1 - _CHANCE))
+# The strengths that steady noise reaches with these chances. A faint onset can only bear out clear ones: without
+# them, a receiver that hardly hears the direct sound would offer nothing but an echo.
+FAINT, CLEAR = np.log(fdtri(2 * _CELL * _AFTER, 2 * _CELL * _BEFORE, 1 - np.array([0.03, 1e-5])))
 _TAIL = 2.0  # stray onsets get rarer as a power of their strength, which is fitted and is at most this
-_ECHO = 0.5  # s, the usual lag of an echo among buildings or hills
+_ECHOES, _ECHO = 3, 0.5  # how many a sound has among buildings or hills, and their usual lag in s; `shots_*`
 _FADED = 0.1  # of its first power, at which a sound has ended
 _FORERUNNER = 0.01  # of the peak power; less than that just before it is ringing, and no beginning
 _ANCHORS = 12  # that are compared before a sound is chosen; also how many places are remembered
@@ -35,7 +36,7 @@ class Onsets(NamedTuple):
     widths: Floats  # s, the standard deviation of its time
 
 
-def find_onsets(block: Block) -> Onsets:
+def find_onsets(block: Block, weakest: float) -> Onsets:
     band, rows = block.band, []
     size = max(round(_CELL * band.rate / band.width), 1)
     cell = size / band.rate
@@ -50,7 +51,7 @@ def find_onsets(block: Block) -> Onsets:
         strengths = np.log(np.maximum(after, size) / np.maximum(before, size))
         reach = 2 * int(np.ceil(_BEFORE * cell / band.step)) + 3
         whole = ndimage.minimum_filter1d(block.live[receiver], reach, mode="constant")
-        peaks = signal.find_peaks(strengths, _THRESHOLD, distance=2 * _AFTER)[0]
+        peaks = signal.find_peaks(strengths, weakest, distance=2 * _AFTER)[0]
         for peak in np.sort(peaks[np.argsort(-strengths[peaks])[:_MOST]]):
             if not whole[min(int(at[peak] * size / band.hop), len(whole) - 1)]:
                 continue
@@ -76,13 +77,16 @@ def _change(energy: Floats, before: float) -> int:
 
 def stray_rates(block: Block, onsets: Onsets) -> Floats:
     """For each receiver, in a second."""
-    counts = np.bincount(onsets.receiver_of, minlength=len(block.live))
+    counts = np.bincount(onsets.receiver_of[onsets.strengths >= CLEAR], minlength=len(block.live))
     return np.asarray((counts + 1) / (np.maximum(block.live.sum(axis=1), 1) * block.band.step))
 
 
 def _log_gaps(block: Block, onsets: Onsets) -> Floats:
     """Of the mean time between chance onsets like each: strays that are as strong, and echoes of louder ones."""
-    gaps, excesses = np.empty(len(onsets.times)), np.append(onsets.strengths - _THRESHOLD, 1 / _TAIL)
+    gaps, excesses = (
+        np.empty(len(onsets.times)),
+        np.append(onsets.strengths[onsets.strengths >= CLEAR] - CLEAR, 1 / _TAIL),
+    )
     tail = min(np.log(2) / np.median(excesses), _TAIL)  # in rain, strong ones are common
     for receiver in np.unique(onsets.receiver_of):
         own = onsets.receiver_of == receiver
@@ -91,9 +95,10 @@ def _log_gaps(block: Block, onsets: Onsets) -> Floats:
         # What comes just after an onset may be its own echo, and so says nothing against it.
         rivals = np.exp(-tail * np.maximum(strengths[:, None] - strengths, 0)) * ((since > 0) | (since < -_ECHO))
         np.fill_diagonal(rivals, np.exp(-tail * strengths))
+        rivals *= (strengths >= CLEAR) | (strengths[:, None] < CLEAR) | np.eye(len(times), dtype=bool)
         strays = rivals.sum(axis=1) / (block.live[receiver].sum() * block.band.step)
-        echoes = (since > 0) * np.exp(-np.abs(since) / _ECHO) / _ECHO * fainter
-        gaps[own] = -np.log(strays + echoes.sum(axis=1))
+        echoes = (since > 0) * np.exp(-np.abs(since) / _ECHO) / _ECHO * fainter * (strengths >= CLEAR)
+        gaps[own] = -np.log(strays + _ECHOES * echoes.sum(axis=1))
     return gaps
 
 
@@ -101,6 +106,7 @@ def match_onsets(block: Block, onsets: Onsets, weigher: Weigher) -> list[Candida
     """The rarest onsets that are still free anchor searches, and the best of these takes its onsets; and so on."""
     array, gaps = weigher.array, _log_gaps(block, onsets)
     free, others = np.ones(len(gaps), np.bool_), int(block.live.any(axis=1).sum()) - 1
+    clear = onsets.strengths >= CLEAR
     found: list[Candidate] = []
     places: list[Candidate] = []  # the first sound from each
     anywhere: dict[int, Agreement] = {}  # by anchor, with picks among all the onsets
@@ -125,7 +131,7 @@ def match_onsets(block: Block, onsets: Onsets, weigher: Weigher) -> list[Candida
         return best._replace(log_odds=best.log_odds + gaps[anchor]) if len(best.picks) + 1 >= array.fewest else None
 
     while True:
-        tried = ((search(anchor), anchor) for anchor in np.argsort(-gaps) if free[anchor])
+        tried = ((search(anchor), anchor) for anchor in np.argsort(-gaps) if free[anchor] and clear[anchor])
         pool = list(islice(((own, anchor) for own, anchor in tried if own), _ANCHORS))
         best, anchor = max(pool, key=lambda pair: pair[0].log_odds, default=(None, 0))
         if best is None or best.log_odds < np.log(block.live.sum(axis=1).mean() * block.band.step):

@@ -12,7 +12,7 @@ from pfl_sim.audio.blocks import Band, make_block, power_of
 from pfl_sim.audio.candidates import Candidate
 from pfl_sim.audio.correlation import Correlator
 from pfl_sim.audio.health import Health, examine
-from pfl_sim.audio.onsets import find_onsets, match_onsets, stray_rates
+from pfl_sim.audio.onsets import CLEAR, FAINT, find_onsets, match_onsets, stray_rates
 from pfl_sim.audio.pairs import WINDOW, Pairs
 from pfl_sim.audio.recording import Recording
 from pfl_sim.audio.weighing import TOLERANCES, Weigher
@@ -89,7 +89,7 @@ def scan(stretch: Stretch) -> Heard:
     start, seconds = _with_margins(stretch.array, span)
     excerpts, health = examine(list(stretch.recording.read(start, seconds)), len(stretch.recording.names))
     block = make_block(excerpts, len(stretch.recording.names), start, seconds, span.band)
-    onsets, found = find_onsets(block), {}
+    onsets, found = find_onsets(block, FAINT if ONSETS in stretch.ways else CLEAR), {}
     # A detection may be of any receiver, and the nearest one had the sound before that.
     begin = span.start - (stretch.array.crossing + span.band.step) * (span.detection >= 0)
     first, stop = (floor((time - start) / span.band.step + 0.5) for time in (begin, span.stop))
