@@ -8,6 +8,6 @@ methods:
   - {name: UKF}
   - {name: EnKF, samples: 100, inflate: 1.01}
   - {name: EnKF}
-  - {name: PFL-OS, max_runs: 2}
+  - {name: PFL-OS}
   - {name: PFL-M}
 runs: 4

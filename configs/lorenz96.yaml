@@ -8,6 +8,6 @@ methods:
   - {name: UKF}
   - {name: EnKF, samples: 400, inflate: 1.02}
   - {name: EnKF}
-  - {name: PFL-OS, max_runs: 1}
+  - {name: PFL-OS}
   - {name: PFL-M}
 runs: 3
