@@ -2,8 +2,7 @@
 
 python -m benchmarks.pictures [NAME ...]
 
-A picture that stands under an example is made by that example's own commands. Those of a shipped study come from its
-folder in results/, whose runs are computed only if they are not there yet.
+A picture that stands under an example is made by that example's own commands.
 """
 
 import io
@@ -12,7 +11,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 
 from PIL import Image
@@ -43,26 +42,12 @@ def from_page(page: str, made: str) -> bytes:
     raise LookupError(f"no example in {page} makes {made}")
 
 
-@cache
-def _reported(config: str) -> Path:
-    _pflsim(ROOT, "run", config)
-    _pflsim(ROOT, "report", f"results/{config}")
-    return ROOT / "results" / config
-
-
-def from_study(config: str, figure: str) -> bytes:
-    """A figure of the report on a shipped config."""
-    return (_reported(config) / "figures" / f"{figure}.png").read_bytes()
-
-
 PICTURES: dict[str, Callable[[], bytes]] = {
     "reproduction": lambda: reproduction.plot(reproduction.entries()),
     "reliability": crowded.picture,
     "tutorial": partial(from_page, "docs/tutorial.md", "results/boat/figures/error-cost.png"),
     "park": partial(from_page, "docs/recordings.md", "birds.png"),
     "tracks": partial(from_page, "docs/tracking.md", "tracks.png"),
-    "acoustic-error-cost": partial(from_study, "acoustic", "error-cost"),
-    "acoustic-errors": partial(from_study, "acoustic", "errors"),
 }
 
 

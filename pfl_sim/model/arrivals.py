@@ -1,6 +1,6 @@
 """The model of arrival times: a source emits at an unknown time, and each receiver hears it or not.
 
-docs/search.md has the equations.
+docs/method.md has the equations.
 """
 
 from dataclasses import dataclass, field

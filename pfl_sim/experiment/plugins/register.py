@@ -18,7 +18,7 @@ _ARGUMENTS = {"model": (), "diffusion": ("state",), "method": ("model", "measure
 
 
 class Register:
-    """Adds your own functions to what a config can name. docs/plugins.md has the details.
+    """Adds your own functions to what a config can name. docs/python.md has the details.
 
     A keyword whose default is a number, a truth value or text can be set and swept, under `parameters`.
     """

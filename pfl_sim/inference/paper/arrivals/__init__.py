@@ -1,4 +1,4 @@
-"""The paper's methods on arrival times. docs/search.md describes them.
+"""The paper's methods on arrival times. docs/method.md describes them.
 
 Each receiver is a sensor (`receiver_loop`), and a source's state is its position and its emission time. That time
 is held as u, the moment at which the sound reaches the receiver that started the source. A birth is then exact, with

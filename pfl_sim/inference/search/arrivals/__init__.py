@@ -1,4 +1,4 @@
-"""PFL-R, which is not from the paper, for arrival times. docs/search.md describes it.
+"""PFL-R, which is not from the paper, for arrival times. docs/method.md describes it.
 
 The fewest arrivals that fix a source propose one (`proposing`), which is fitted to all receivers (`fitting`). The best
 set of fits that uses no arrival twice is chosen (`selection`), and doubt about that choice is put back into the
