@@ -27,6 +27,10 @@ scenario:
   echo_lag: null            # s, their mean delay; null is an eighth of the array's crossing time
   hearing_range: null       # m, where the chance of hearing a source is half of p_d; null is no falloff
   hearing_falloff: 4        # the power of the range by which the odds of hearing fall
+  speed_error: 0            # the true speed is higher by this share; no method is told of it, or of the next three
+  wind: [0, 0, 0]           # m/s
+  drift: 0                  # s/s; the clocks gain from minus this to plus this
+  elapsed: 0                # s since the clocks were set
 methods: [BS, PFL-D, PFL-S, PFL-OS, PFL-R]   # PFL-R is not from the paper
 ospa: {cutoff: 30}
 runs: 100

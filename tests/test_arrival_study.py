@@ -57,6 +57,16 @@ def test_hearing_is_halved_at_the_stated_range_and_falls_as_stated():
     assert (half, far / farther) == pytest.approx((0.45, 8), rel=1e-3)
 
 
+def test_the_speed_the_wind_and_the_clocks_are_as_stated_and_the_estimator_is_not_told():
+    faults = "speed_error=-0.02", "wind=[30, -10, 0]", "drift=1e-5", "elapsed=1000"
+    (scene,) = scenes(1, *ONE_SOURCE, "noise_std=1e-7", *faults)
+    array, truth, gains = scene.measurements.setup.array, scene.truth, np.linspace(-1e-5, 1e-5, 10)
+    travel = (truth.pulses.times - 1000 * gains) / (1 + gains) - truth.emissions
+    carried = truth.sources + np.outer(travel, [30, -10, 0])
+    assert np.linalg.norm(carried - array.receivers, axis=1) == pytest.approx(1470 * travel, abs=1e-3)
+    assert array.propagation == (1500, (0, 0, 0))
+
+
 def test_the_limit_meets_the_cramer_rao_bound():
     ratios = []
     for scene in scenes(300, "sources=[[-450, 460, -60]]", "p_d=0.8", "wrong_share=0.1"):

@@ -27,7 +27,8 @@ def export_scenes(config: Config, folder: Path, stream: bool = False) -> None:
             sources = np.column_stack([scene.sources, start + scene.emissions])[np.argsort(scene.emissions)]
             write_truth([run, *source][skip:] for source in sources.tolist())
             # In the order of time, which gives away no source.
-            heard = sorted(zip((start + pulses.times).tolist(), pulses.receiver_of.tolist(), strict=True))
+            times = start + pulses.times + start * config.scenario.clock_gains[pulses.receiver_of]
+            heard = sorted(zip(times.tolist(), pulses.receiver_of.tolist(), strict=True))
             write_arrivals((run, names[receiver], time)[skip:] for time, receiver in heard)
             if not heard and not stream:
                 write_arrivals([(run, names[0], None)])  # an empty time keeps a silent frame in the file

@@ -7,6 +7,8 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from pfl_sim import limits
+from pfl_sim.model.geometry import Floats
+from pfl_sim.model.settings import Point
 from pfl_sim.problems.tdoa.scenario import Placement
 from pfl_sim.validation import invalid
 
@@ -24,6 +26,11 @@ class ArrivalScenario(Placement):
     echo_lag: Seconds | None = None
     hearing_range: Annotated[float, Field(gt=0, le=limits.COORDINATE)] | None = None
     hearing_falloff: float = Field(default=4.0, gt=0, le=20)
+    # No estimator is told of these.
+    speed_error: float = Field(default=0.0, ge=-0.5, le=0.5)
+    wind: Point = (0.0, 0.0, 0.0)
+    drift: float = Field(default=0.0, ge=0, le=0.01)
+    elapsed: float = Field(default=0.0, ge=0, le=1e9)
 
     @model_validator(mode="before")
     @classmethod
@@ -42,6 +49,10 @@ class ArrivalScenario(Placement):
             raise invalid(f"they are in {places} different places, and {needed}", "receivers")
         if self.window and self.window > limits.RANGE_TO_NOISE * self.noise_std:
             raise invalid(f"should be at most {limits.RANGE_TO_NOISE:g} times noise_std", "window")
+        if math.hypot(*self.wind) > self.true_speed / 2:
+            raise invalid(f"should be at most half the speed, or {self.true_speed / 2:g} m/s", "wind")
+        if self.drift * self.elapsed > LONGEST_ECHO * self.crossing:
+            raise invalid(f"with this drift it puts clocks more than {LONGEST_ECHO:g} crossings off", "elapsed")
         shortest, longest = SHORTEST_ECHO * self.crossing, LONGEST_ECHO * self.crossing
         if self.echo_lag and not shortest <= self.echo_lag <= longest:
             bounds = f"{1.01 * shortest:.3g} to {0.99 * longest:.3g} s"
@@ -53,6 +64,15 @@ class ArrivalScenario(Placement):
         """The seconds that sound takes between the two farthest receivers."""
         points = np.array(list(self.receivers.values()))
         return math.sqrt(((points[:, None] - points) ** 2).sum(axis=-1).max()) / self.speed
+
+    @property
+    def true_speed(self) -> float:
+        return self.speed * (1 + self.speed_error)
+
+    @property
+    def clock_gains(self) -> Floats:
+        """The seconds that each receiver's clock gains in a second."""
+        return np.linspace(-self.drift, self.drift, len(self.receivers))
 
     @property
     def emission_window(self) -> float:

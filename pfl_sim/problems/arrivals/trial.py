@@ -64,7 +64,15 @@ def warm_up(case: ArrivalCase) -> None:
 
 def draw(scenario: ArrivalScenario, rng: np.random.Generator) -> Scene:
     setup = build(scenario)
-    truth = simulate_arrivals(setup, scenario.sources_to_draw(), scenario.emission_window, rng)
+    x, y, z = (part / scenario.true_speed for part in scenario.wind)
+    real = replace(setup, array=replace(setup.array, propagation=Propagation(scenario.true_speed, (x, y, z))))
+    truth = simulate_arrivals(real, scenario.sources_to_draw(), scenario.emission_window, rng)
+    pulses, gains = truth.pulses, scenario.clock_gains
+    truth = replace(
+        truth,
+        pulses=replace(pulses, times=pulses.times + gains[pulses.receiver_of] * (scenario.elapsed + pulses.times)),
+        source_times=truth.source_times + gains * (scenario.elapsed + truth.source_times),
+    )
     return Scene(truth, Frame(setup, truth.pulses))
 
 
