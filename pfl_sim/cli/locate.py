@@ -29,7 +29,8 @@ def locate(out: Path | None, assignments: Path | None, plot: Path | None, **give
 
     with announcing(announce_compilation):
         fitted = fit(request)
-        located = request.described(tabulate(check(estimate(fitted, shown=True))))
+        findings = check(estimate(fitted, shown=True))
+        located = request.described(tabulate(findings))
     write_results(request, located.sources, located.assignments, out, assignments)
     if plot and request.listening:
         from pfl_sim.report.figures.spectrogram import plot_sounds
@@ -38,7 +39,7 @@ def locate(out: Path | None, assignments: Path | None, plot: Path | None, **give
     elif plot:
         from pfl_sim.report.figures.located import plot_located
 
-        plot_located(fitted, located, plot)
+        plot_located(findings, located, plot)
     tables = [located_table(request, located)] if out is None else []
     tables += [settings_table(fitted), located_summary(request, located)]
     print_tables(tables, out, assignments)

@@ -6,15 +6,16 @@ import numpy as np
 
 from pfl_sim.experiment.labels import method_label
 from pfl_sim.files.text import replacing
-from pfl_sim.recordings.calibration.fit import Fitted
+from pfl_sim.recordings.estimating import Findings
 from pfl_sim.recordings.located import Located
+from pfl_sim.report.figures.corrections import add_corrections
 from pfl_sim.report.figures.scene import Backdrop, draw_sources, label_degrees
 from pfl_sim.report.figures.style import literal, method_colour, own_style, render
 
 
 @own_style()
-def plot_located(fitted: Fitted, located: Located, path: Path) -> None:
-    request, sources, array = fitted.request, located.sources, fitted.model.array
+def plot_located(findings: Findings, located: Located, path: Path) -> None:
+    request, sources, array = findings.fitted.request, located.sources, findings.fitted.model.array
     site = request.site
     truth = None if request.truth is None else site.to_map(request.truth.coordinates)
     positions = site.to_map(sources[list(site.axes)].to_numpy(float))
@@ -26,5 +27,6 @@ def plot_located(fitted: Fitted, located: Located, path: Path) -> None:
     frames = "" if request.is_stream else f" in {len(request.rows.frames)} frames"
     title = f"{literal(method_label(request.method))}: {len(sources)} sources{frames}, with 95% intervals"
     chart.suptitle(title, fontsize=10)
+    add_corrections(chart, findings)
     with replacing(path) as temporary:
         temporary.write_bytes(render(chart, path.suffix[1:].lower()))

@@ -10,6 +10,7 @@ from pfl_sim.model.geometry import Floats
 from pfl_sim.model.track_metric import Paths
 from pfl_sim.recordings.site import Site
 from pfl_sim.recordings.tracks.following import Followed
+from pfl_sim.report.figures.corrections import add_corrections
 from pfl_sim.report.figures.style import literal, own_style, render
 from pfl_sim.report.figures.tracks import METRES, draw_paths
 
@@ -37,6 +38,7 @@ def plot_tracked(followed: Followed, path: Path) -> None:
     chart.axes[-1].set_xlabel("seconds since the recording began")
     count = len(np.unique(tracks.track))
     chart.suptitle(f"{literal(method_label(request.method))}: {count} track{'s' * (count != 1)}", fontsize=10)
+    add_corrections(chart, followed.findings)
     with replacing(path) as temporary:
         temporary.write_bytes(render(chart, path.suffix[1:].lower()))
 
