@@ -1,6 +1,7 @@
 """Each correction against its own Jacobian, and the one mechanism that chooses between them."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -47,8 +48,15 @@ def test_drifts_are_fitted():
     gains = 1e-6 * np.array([8, -8, 12, 4, -12, 0, -4, 0])
     located, heard = deploy(late=lambda u: gains * HOUR * u).located()
     assert "receiver '2' has a clock that drifts by 1" in heard
+    assert "a wind or a current, can look the same" in heard
     assert np.ptp(located.receivers["drift"] - gains) < 5e-7
     assert is_sound(located)
+
+
+def test_drifts_that_pass_for_wrong_peaks_under_stated_settings_are_fitted():
+    ends = np.random.default_rng(1).normal(0, 0.02, 8)
+    deployment = deploy(4, sources=1500, late=lambda u: ends * u**2)
+    assert is_sound(deployment.located(noise_std=NOISE, p_d=0.95, clutter_mean=0.03)[0])
 
 
 def test_a_clock_that_wanders_is_followed():
@@ -152,3 +160,17 @@ def test_two_swapped_receivers_are_named():
     arrivals, _ = record(ROOM, points_in(ROOM_REGION, 30))
     faults = listen(arrivals, ROOM[[1, 0, *range(2, 8)]], region=ROOM_REGION)[0].receivers["fault"]
     assert (faults != "").tolist() == [True] * 2 + [False] * 6
+
+
+@pytest.mark.parametrize("command", ["locate", "track"])
+def test_the_commands_print_and_draw_what_was_fitted(pflsim, command):
+    path = np.linspace((-70, -30, 0), (60, 50, 0), 60) + 30 * np.sin(np.arange(60) / 6)[:, None] * (-1, 1, 0)
+    deployment = deploy(speed=lambda u: 330 + 10 * u, late=lambda u: 0.02 * THIRD * u, points=path)
+    deployment.arrivals.to_csv("a.csv", index=False)
+    pd.DataFrame(deployment.receivers, columns=list("xyz")).to_csv("r.csv", index_label="receiver")
+    said = pflsim(
+        command, "a.csv", "--receivers", "r.csv", "--speed", SPEED, "--fit", "Speed", "--plot", "p.svg"
+    ).output
+    assert re.search(r"Speed +33[45]\S* m/s \(varying between", said)
+    assert re.search(r"Clocks corrected +1, by up to .* ppm", said)
+    assert all(label in Path("p.svg").read_text() for label in ("clock late (ms)", "speed (m/s)", "residual (ms)"))

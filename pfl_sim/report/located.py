@@ -36,6 +36,8 @@ def settings_table(fitted: Fitted) -> Table:
     def rate(name: str) -> list[str]:
         if getattr(options, name) is not None:
             return [f"{settings[name]:g}", "stated"]
+        if not fitted.pieces:
+            return ["unknown", "nothing was heard"]
         low, high = (f"{bound:.2g}" for bound in (getattr(rates, name).min(), getattr(rates, name).max()))
         return [f"{settings[name]:.2g}" + (f" ({low} to {high})" if low != high else ""), "fitted"]
 

@@ -5,7 +5,7 @@ a bad receiver is outvoted, and must be brought back into the fits before the re
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -21,6 +21,7 @@ from pfl_sim.recordings.corrections.base import Correction, Corrections, Term
 from pfl_sim.recordings.models.base import Model
 
 _ROBUST_STEPS = 15  # each about halves the scale, and a miss may be thousands of noise deviations
+_MANY_WRONG = 0.1  # of the arrivals; the test of drifts under stated settings fails without this
 _LIKELIER = math.log(2)  # at lower odds over a cause that may not be applied, to correct is to toss a coin
 
 
@@ -51,10 +52,18 @@ def diagnose(
         model = replace(best.model, array=proposal.on_array(array), corrections=proposal)
         return best.sample.from_noise(model, model.noise_std)
 
+    def proposals() -> Iterator[Corrections]:
+        yield _readmitting(best, array, corrections)
+        # Faults that pass for wrong peaks are missing from the regression, until the noise is wide enough to hold them.
+        if (details := best.model.details()).get("wrong_share", 0) > _MANY_WRONG:
+            wide = best.sample.trial(best.model.with_noise(details["wrong_width"]))
+            if len(wide.positions):
+                yield _weighed(wide, corrections, asked).fitted
+        yield diagnosis.fitted
+
     best, diagnosis = stated, _weighed(stated, corrections, asked)
     for _ in range(MOST_STEPS):
-        proposals = (_readmitting(best, array, corrections), diagnosis.fitted)
-        trials = (tried(own).improved() for own in proposals if own.values and _changes(best, array, own))
+        trials = (tried(own).improved() for own in proposals() if own.values and _changes(best, array, own))
         if not (better := next((own for own in trials if own.log_likelihood > best.log_likelihood), None)):
             break
         best, diagnosis = better, _weighed(better, corrections, asked)
@@ -106,6 +115,8 @@ def _weighed(trial: Trial, corrections: Sequence[Correction], asked: Sequence[Co
             if correction in asked:  # then that is expected, and only those with a term of their own stand out
                 far = np.isin(np.arange(len(values)), [receiver for receiver in own if receiver is not None])
             blamed[correction] = [*np.flatnonzero(far).tolist()] or [None]
+        if correction.automatic and values.any(axis=1).mean() > 1 / 2:  # they would take up other faults too
+            blamed[correction].append(None)
         blamed[correction] = list(dict.fromkeys(blamed[correction]))
     applicable = {own: v for own, v in fitted.values.items() if own in asked or (own.automatic and own not in guesses)}
     posterior = regression.posterior([terms - regression.given, *others])

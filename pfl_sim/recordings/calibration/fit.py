@@ -116,12 +116,13 @@ def _per_row(request: Request, model: Model[Any]) -> float:
 def _sample(request: Request, model: Model[Any], everything: list[Any], measurements: int) -> Sample:
     options = request.options
     finest = max(request.rows.resolution / math.sqrt(12), _FINEST * model.array.crossing)
-    known = Known(options.noise_std is not None and not options.checks, options.p_d, options.clutter_mean, finest)
+    noise_is_known = options.noise_std is not None and not (options.checks or options.fit)
+    known = Known(noise_is_known, options.p_d, options.clutter_mean, finest)
     return Sample.spread_over(everything, measurements, known, options.seed)
 
 
 def _fit(request: Request, model: Model[Any], everything: list[Any]) -> Fitted:
-    """With checks, even a stated noise is fitted, since that is how a wrong clock, sign or speed shows."""
+    """With checks or `--fit`, even a stated noise is fitted, since that is how a wrong clock, sign or speed shows."""
     if model.timed and (key := unsupported_setting(request.method)):
         raise InputError(f"method.{key}: {ONLY_FOR_DELAYS}")
     options, per_row = request.options, _per_row(request, model)

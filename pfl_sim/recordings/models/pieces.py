@@ -85,6 +85,8 @@ def arrival_stretches(array: Array, rows: ArrivalRows, used: Mask) -> tuple[Arri
             frame = int(rows.frame_of[own[0]])
             start = float(rows.clock.seconds(frame) + rows.times[in_time[first]])
             stretches.append(Stretch(frame, own, pulses, ends, in_core, start=start))
+    if not stretches:
+        return ArrivalModel(array, array.crossing), []
     model, stretches = timed(array, stretches)
     return replace(model, period=1.0 if rows.stream else max(float(np.median(spans)), model.period)), stretches
 
