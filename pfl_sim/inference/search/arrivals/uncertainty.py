@@ -47,7 +47,7 @@ def new_doubts(rows: int) -> Doubts:
     return Doubts(
         log_odds=np.empty(rows),
         rival_odds=np.empty(rows),
-        rivals=np.empty((rows, 3)),
+        rivals=np.zeros((rows, 3)),  # the rows of sources that have none are read too
         chance_evidence=np.full(rows, -np.inf),
     )
 
