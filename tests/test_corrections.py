@@ -110,6 +110,7 @@ def test_positions_are_fitted_about_those_that_are_held_fixed():
     located, _ = deployment.located(stated.assign(position_std=stds), fit=["speed", "positions"])
     misses = np.linalg.norm(located.receivers[list("xyz")] - deployment.receivers, axis=1)
     assert (misses[stds == 0].max() < 1e-9, misses.max() < 0.4, is_sound(located)) == (True, True, True)
+    assert "taken as exact; give --fit positions" in deploy(sources=5).located(stated.assign(position_std=1))[1]
     with pytest.raises(InputError, match=r"position_std.*negative"):
         deployment.located(stated.assign(position_std=-1))
 

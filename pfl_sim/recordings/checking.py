@@ -101,6 +101,10 @@ def _warn_about_faults(fitted: Fitted) -> None:
 
 def _warn_about_what_was_asked(fitted: Fitted) -> None:
     asked = fitted.request.options.fit
+    if any(fitted.request.site.receivers.position_stds or ()) and "positions" not in asked:
+        warn(
+            "the receivers have a position_std, but their positions are taken as exact; give --fit positions to use it"
+        )
     if asked and not fitted.spare:
         warn(
             f"--fit {','.join(asked)}: these {fitted.request.noun}s cannot show that. It takes sources in several "

@@ -1,5 +1,7 @@
 """The clocks, the speed and the residuals over time, by which a user can judge what was fitted."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -48,7 +50,7 @@ def add_corrections(chart: Figure, findings: Findings) -> None:
         axes.sharex(last)
         axes.tick_params(labelbottom=False)
     along, residuals = times - span[0] if np.ptp(times) else rows.frame_of, 1e3 * timing_of(findings).residuals
-    dots = {"marker": ".", "linestyle": "", "markersize": 3, "rasterized": True}
+    dots: dict[str, Any] = {"marker": ".", "linestyle": "", "markersize": 3, "rasterized": True}
     if receiver_of is None:
         last.plot(along, residuals, color="grey", **dots)
     else:
