@@ -18,6 +18,7 @@ class Candidate(NamedTuple):
     log_rate: float  # of how often in a second noise and stray clicks give one as good
     log_agreement: float  # the log odds that its arrivals come from one position in the region, and are not at random
     tolerance: float  # s, within which they fit
+    log_help: float = 0.0  # the part of its agreement that it owes to earlier sounds from the same place
     plain: bool = True  # its arrivals needed no geometry to be told from other peaks, and all of them agree
     log_choices: float = 0.0  # of how many distinct delays geometry could choose among, to make it fit
     leftover: bool = False  # it was found in what a louder sound left, so it may be that one's echo

@@ -88,14 +88,14 @@ class Correlator:
                 aligned = self._best(Window(self._pairs, spectra[:, frames] * kept), chance)
                 if aligned is None or (steady and aligned.is_diffuse):
                     break
-                sound, anew = aligned.measured(self._weigher, start, self._known, leftover=bool(found))
+                sound = aligned.measured(self._weigher, start, self._known, leftover=bool(found))
                 sound = sound if sound.pitches is None else self._by_envelope(sound, frames)
                 # A source that moves leaves more of itself close by.
                 if not any(
                     sound.has_delays_of(other, blur) and sound.overlaps(other, block.band.step) for other in found
                 ):
                     yield sound._replace(steady=steady)
-                    if anew > _SURE:
+                    if sound.log_agreement - sound.log_help > _SURE:
                         self._remember(sound)
                 found.append(sound)
                 kept &= ~aligned.cells()
@@ -153,6 +153,7 @@ class Correlator:
             agreeing=np.isfinite(arrivals),
             log_rate=tone.log_rate + tone.log_agreement - fit.log_odds,
             log_agreement=fit.log_odds,
+            log_help=0,
             tolerance=fit.tolerance,
             scatter=fit.scatter,
         )

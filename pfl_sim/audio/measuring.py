@@ -110,10 +110,8 @@ class Aligned:
             cells[member] = own[frames]
         return cells
 
-    def measured(
-        self, weigher: Weigher, start: float, known: Sequence[Floats], leftover: bool
-    ) -> tuple[Candidate, float]:
-        """The sound, and its agreement without the help of the `known` ones. The window begins at `start`."""
+    def measured(self, weigher: Weigher, start: float, known: Sequence[Floats], leftover: bool) -> Candidate:
+        """The window begins at `start`, and `known` are the arrivals of earlier sounds."""
         pairs, tops = self._window.pairs, self._tops()
         anchor = max(self._match.members, key=lambda member: tops[member].heights[0] ** 2 / tops[member].heights.max())
         peaks, highest = self._peaks(tops, anchor)
@@ -134,13 +132,14 @@ class Aligned:
             duration=last - first,
             log_rate=float(np.log(trials) - self.log_odds - best.log_odds),
             log_agreement=best.log_odds,
+            log_help=best.log_odds - anew.log_odds,
             tolerance=float(np.hypot(best.tolerance, np.median(peaks.widths[best.picks]))),
             plain=bool(enough and (np.abs(picked - highest) <= TOLERANCES[1] * pairs.array.crossing)[heard].all()),
             log_choices=float(np.log1p(2 * np.ptp(self._quartiles) * pairs.array.crossing)),
             leftover=leftover,
             pitches=(self._quartiles[0], self._quartiles[2]) if self.is_tonal else None,
             scatter=best.scatter * self.is_tonal,
-        ), anew.log_odds
+        )
 
     def _tops(self) -> list[_Tops]:
         members, lags = self._match.members, self._match.lags

@@ -15,7 +15,6 @@ from pfl_sim.model.geometry import Floats, Indices
 
 _FALSE = 0.05  # the share of the sounds that may be chance; also the chance of any, in a recording of noise
 _PAUSE = 1 / 8  # of a window: onsets from one place with less between them are one sound and its first echo
-_UNTIMED = 0.5  # a long window runs shots together, so correlation must do twice as well as onsets to be chosen
 
 
 class Sounds(NamedTuple):
@@ -28,7 +27,7 @@ class Sounds(NamedTuple):
     @property
     def evidence(self) -> float:
         """That this way of listening suits the recording."""
-        return sum(1 + max(own.log_agreement, 0) for own in self.kept) * (1 if self.way == ONSETS else _UNTIMED)
+        return sum(1 + max(own.log_agreement - own.log_help, 0) for own in self.kept)
 
 
 def choose_sounds(
