@@ -21,7 +21,12 @@ class Block(NamedTuple):
     @property
     def commands(self) -> list[list[str]]:
         lines = self.text.replace("\\\n", "").splitlines() if self.language == "sh" else []
-        return [shlex.split(line, comments=True) for line in lines]
+        return [[own for word in shlex.split(line, comments=True) for own in _expanded(word)] for line in lines]
+
+
+def _expanded(word: str) -> list[str]:
+    """A pattern's files, as a shell gives them."""
+    return (sorted(map(str, Path().glob(word))) if "*" in word else []) or [word]
 
 
 def blocks(page: Path) -> list[Block]:
