@@ -29,7 +29,9 @@ def each(folder, name="{}.wav", audio=AUDIO):
 
 
 def one_source(files, receivers=RECEIVERS, **options):
-    sources = locate(files, receivers, **OPTIONS | options).sources
+    """With `timed`: at how many receivers the audio gave an arrival."""
+    located = locate(files, receivers, **OPTIONS | options)
+    sources = located.sources.assign(timed=len(located.assignments))
     assert sources[["x", "y"]].to_numpy() == pytest.approx(np.array([PLACE]), abs=0.003)
     return sources.iloc[0]
 
@@ -88,7 +90,7 @@ def test_runs_of_files_with_their_own_rates_starts_and_lengths(tmp_path):
     ]
     for receivers in (RECEIVERS, RECEIVERS.assign(file=["A_*", "B_*.flac", "C_*.wav", "D", "E/*.wav", "F\\*"])):
         source = one_source(files, receivers)
-        assert source["pairs"] == 6
+        assert source["timed"] == 6
         assert abs(source["time"] - pd.Timestamp("2024-03-02 00:00:00.9")) < pd.Timedelta(30, "ms")
 
 
@@ -115,7 +117,7 @@ def test_a_file_that_was_cut_off_is_read_as_far_as_it_goes(tmp_path, damage):
     unfinished = data[:4] + (36).to_bytes(4, "little") + data[8:40] + bytes(4) + data[44:]
     files[1].write_bytes((unfinished if damage == "header" else data)[: len(data) * 9 // 10 + 1])
     with pytest.warns(InputWarning, match=r"B\.wav: was cut off"):
-        assert one_source(files)["pairs"] == 6
+        assert one_source(files)["timed"] == 6
         assert open_clip(files[1]).duration == pytest.approx(2.6, abs=0.15)
 
 
@@ -146,7 +148,7 @@ def test_samples_that_are_not_numbers_are_a_gap_and_are_named(tmp_path):
     audio = AUDIO.copy()
     audio[2, 5000:5010], audio[2, 7000] = np.nan, np.inf
     with pytest.warns(InputWarning, match="receiver 'C' has samples that cannot be read"):
-        assert one_source(write(tmp_path / "take.wav", audio, subtype="FLOAT"))["pairs"] == 6
+        assert one_source(write(tmp_path / "take.wav", audio, subtype="FLOAT"))["timed"] == 6
 
 
 @pytest.mark.parametrize(

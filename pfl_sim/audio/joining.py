@@ -71,7 +71,7 @@ class _Group:
         usable = np.where(agreeing.any(axis=0), agreeing, np.isfinite(arrivals))
         return best._replace(
             arrivals=np.ma.median(np.ma.masked_array(arrivals, ~usable), axis=0).filled(np.nan),
-            agreeing=agreeing.any(axis=0),
+            agreeing=np.asarray(agreeing.any(axis=0)),
             duration=self._end - start,
             log_rate=min(own.log_rate for own in self._members),
             existence=max(own.existence for own in self._members),
