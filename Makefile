@@ -50,6 +50,7 @@ field: $(VENV)/.installed-dev
 	$(ONE_CORE) $(BIN)/python -m benchmarks.arrivals_crowded
 	$(ONE_CORE) $(BIN)/python -m benchmarks.field
 	$(ONE_CORE) $(BIN)/python -m benchmarks.recorded
+	$(ONE_CORE) $(BIN)/python -m benchmarks.corrections
 
 mutations: $(VENV)/.installed-dev
 	$(ONE_CORE) $(BIN)/python -m benchmarks.mutations
