@@ -54,6 +54,8 @@ def check(kind: str, scratch: Path) -> None:
         "--out",
         "s.geojson",
     )
+    garden = ROOT / "examples/garden"
+    run("pflsim", "locate", *garden.glob("*.flac"), "--receivers", garden / "receivers.csv", "--speed", 343)
     for name in ("s.geojson", "results/quick/summary.csv", "results/report.html", "sources.csv", "sources.png"):
         if not (scratch / name).stat().st_size:
             sys.exit(f"{kind}: {name} is empty")
