@@ -26,6 +26,7 @@ scenario:
   - [west, south]
   - [south, down]
   - [down, east]
+  source_region: null
 methods:
 - {name: BS, samples: 2000000, birth_rate: decaying, region_edge: cut, expected_sources: 3.0}
 - {name: BS, samples: 40000000, birth_rate: decaying, region_edge: cut, expected_sources: 3.0}

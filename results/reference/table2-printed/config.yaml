@@ -42,6 +42,7 @@ methods:
   kernel_covariance: blended
   reduction: heaviest
   expected_sources: 3.0
+  diffusion_scale: 1.0
 - name: PFL-D
   kernels: 100
   samples: 5000
@@ -55,6 +56,7 @@ methods:
   kernel_covariance: blended
   reduction: heaviest
   expected_sources: 3.0
+  diffusion_scale: 1.0
 - name: PFL-D
   kernels: 100
   samples: 5000
@@ -68,6 +70,7 @@ methods:
   kernel_covariance: blended
   reduction: heaviest
   expected_sources: 3.0
+  diffusion_scale: 1.0
 - name: PFL-S
   kernels: 100
   samples: 5000
@@ -81,6 +84,7 @@ methods:
   kernel_covariance: blended
   reduction: heaviest
   expected_sources: 3.0
+  diffusion_scale: 1.0
 - name: PFL-S
   kernels: 100
   samples: 5000
@@ -94,6 +98,7 @@ methods:
   kernel_covariance: blended
   reduction: heaviest
   expected_sources: 3.0
+  diffusion_scale: 1.0
 - name: PFL-S
   kernels: 100
   samples: 5000
@@ -107,6 +112,7 @@ methods:
   kernel_covariance: blended
   reduction: heaviest
   expected_sources: 3.0
+  diffusion_scale: 1.0
 - name: PFL-OS
   kernels: 100
   samples: 5000

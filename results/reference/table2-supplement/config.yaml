@@ -45,6 +45,7 @@ methods:
   kernel_covariance: samples
   reduction: heaviest
   expected_sources: 0.0003
+  diffusion_scale: 2.8284271247461903
 - name: PFL-D
   kernels: 100
   samples: 5000
@@ -58,6 +59,7 @@ methods:
   kernel_covariance: samples
   reduction: heaviest
   expected_sources: 0.0003
+  diffusion_scale: 2.8284271247461903
 - name: PFL-D
   kernels: 100
   samples: 5000
@@ -71,6 +73,7 @@ methods:
   kernel_covariance: samples
   reduction: heaviest
   expected_sources: 0.0003
+  diffusion_scale: 2.8284271247461903
 - name: PFL-S
   kernels: 100
   samples: 5000
@@ -84,6 +87,7 @@ methods:
   kernel_covariance: samples
   reduction: heaviest
   expected_sources: 0.0003
+  diffusion_scale: 2.8284271247461903
 - name: PFL-S
   kernels: 100
   samples: 5000
@@ -97,6 +101,7 @@ methods:
   kernel_covariance: samples
   reduction: heaviest
   expected_sources: 0.0003
+  diffusion_scale: 2.8284271247461903
 - name: PFL-S
   kernels: 100
   samples: 5000
@@ -110,6 +115,7 @@ methods:
   kernel_covariance: samples
   reduction: heaviest
   expected_sources: 0.0003
+  diffusion_scale: 2.8284271247461903
 - name: PFL-OS
   kernels: 100
   samples: 5000

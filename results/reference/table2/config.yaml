@@ -26,6 +26,7 @@ scenario:
   - [west, south]
   - [south, down]
   - [down, east]
+  source_region: null
 methods:
 - name: PFL-D
   kernels: 100
